@@ -1,0 +1,1 @@
+"""Logic programs as Keras layers."""

@@ -1,0 +1,35 @@
+"""The errors that this package raises."""
+
+from __future__ import annotations
+
+
+class TPrismError(Exception):
+    """The base of every error that this package raises."""
+
+
+class ProgramError(TPrismError):
+    """A fault in a logic program, with its file, line and clause where they are known."""
+
+    def __init__(
+        self,
+        message: str,
+        file: str | None = None,
+        line: int | None = None,
+        clause: str | None = None,
+    ) -> None:
+        self.file, self.line, self.clause = file, line, clause
+        place = ", ".join(part for part in (file, line and f"line {line}") if part)
+        text = f"{place}: {message}" if place else message
+        if clause:
+            text += "\n    " + clause.strip().replace("\n", "\n    ")
+        super().__init__(text)
+
+
+class DataError(TPrismError, ValueError):
+    """A fault in data. The message names the place; the attributes repeat it for programs."""
+
+    def __init__(
+        self, message: str, row: object = None, column: object = None, value: object = None
+    ) -> None:
+        self.row, self.column, self.value = row, column, value
+        super().__init__(message)
