@@ -1,0 +1,99 @@
+"""Adam on the rows that a batch looked up."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, Tensor
+
+
+@keras.saving.register_keras_serializable(package="keras_tprism")
+class LazyAdam(LazyOptimizer):
+    """Adam that touches only the rows of a table that a batch looked up.
+
+    The other rows keep their values and their moments, and do not decay, so on TensorFlow a step
+    costs the same whatever the size of the table. Bias correction counts the optimizer's steps,
+    not the row's. A weight with a dense gradient is updated as by `keras.optimizers.Adam`.
+
+    On JAX and PyTorch every gradient is dense. There the rows of a table (see `mark_as_table`)
+    whose gradient is all zero are left alone, and a step takes time in proportion to the table.
+
+    Args:
+        learning_rate: A float, a `LearningRateSchedule`, or a callable of no arguments.
+        beta_1: The decay rate of the first moment, in `[0, 1)`.
+        beta_2: The decay rate of the second moment, in `[0, 1)`.
+        epsilon: Added to the root of the second moment.
+        amsgrad: Whether to divide by the largest second moment so far.
+        **kwargs: The arguments of every Keras optimizer, such as `weight_decay` and `clipnorm`.
+
+    Example:
+
+    ```python
+    model = keras.Sequential([keras.layers.Embedding(1000, 8), keras.layers.Dense(1)])
+    model.compile(optimizer=LazyAdam(1e-3), loss="mse")
+    ```
+    """
+
+    def __init__(
+        self,
+        learning_rate: Any = 0.001,
+        beta_1: float = 0.9,
+        beta_2: float = 0.999,
+        epsilon: float = 1e-7,
+        amsgrad: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(learning_rate=learning_rate, **kwargs)
+        for name, beta in (("beta_1", beta_1), ("beta_2", beta_2)):
+            if not 0 <= beta < 1:
+                raise ValueError(f"`{name}` must be in [0, 1). Received: {name}={beta}")
+        if not epsilon > 0:
+            raise ValueError(f"`epsilon` must be positive. Received: epsilon={epsilon}")
+        self.beta_1 = beta_1
+        self.beta_2 = beta_2
+        self.epsilon = epsilon
+        self.amsgrad = amsgrad
+
+    def build(self, variables: Sequence[keras.Variable]) -> None:
+        if self.built:
+            return
+        super().build(variables)
+        self._momentums, self._velocities = self.add_optimizer_variables(
+            variables, ["momentum", "velocity"]
+        )
+        if self.amsgrad:
+            self._velocity_hats = self.add_optimizer_variables(variables, "velocity_hat")
+
+    def _slots(self, index: int) -> list[keras.Variable]:
+        slots = [self._momentums[index], self._velocities[index]]
+        return [*slots, self._velocity_hats[index]] if self.amsgrad else slots
+
+    def _rule(
+        self, gradient: Tensor, state: list[Tensor], rate: Tensor
+    ) -> tuple[Tensor, list[Tensor]]:
+        steps = ops.cast(self.iterations + 1, gradient.dtype)
+        bias_1, bias_2 = (
+            1 - ops.power(ops.cast(beta, gradient.dtype), steps)
+            for beta in (self.beta_1, self.beta_2)
+        )
+        momentum = state[0] + (gradient - state[0]) * (1 - self.beta_1)
+        velocity = state[1] + (ops.square(gradient) - state[1]) * (1 - self.beta_2)
+        updated = [momentum, velocity]
+        if self.amsgrad:
+            velocity = ops.maximum(state[2], velocity)
+            updated.append(velocity)
+        alpha = rate * ops.sqrt(bias_2) / bias_1
+        return momentum * alpha / (ops.sqrt(velocity) + self.epsilon), updated
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "beta_1": self.beta_1,
+            "beta_2": self.beta_2,
+            "epsilon": self.epsilon,
+            "amsgrad": self.amsgrad,
+        }

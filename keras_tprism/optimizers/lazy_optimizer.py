@@ -1,0 +1,116 @@
+"""What the lazy optimizers share: applying an update rule to a batch's rows alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.optimizers import sparse_rows
+from keras_tprism.optimizers.tables import is_table
+
+Tensor = Any
+
+
+class LazyOptimizer(keras.optimizers.Optimizer):
+    """The base of optimizers that leave alone the rows that a batch did not look up.
+
+    A subclass makes its state in `build`, names it in `_slots`, and gives its arithmetic once,
+    in `_rule`. This class applies the rule, with clipping and weight decay, in one of three ways:
+
+    - To the distinct rows of a row-sparse gradient, after summing duplicates.
+    - To the rows that are not all zero, where a table's gradient arrives dense whatever the model
+      did: on JAX and PyTorch, and with `gradient_accumulation_steps`. Such a step takes time in
+      proportion to the table, and skips a looked-up row whose gradient is exactly zero.
+    - To the whole of any other weight.
+
+    `use_ema` and weight constraints work on whole weights, as they do in Keras.
+    """
+
+    def build(self, variables: Sequence[keras.Variable]) -> None:
+        super().build(variables)
+        self._is_table = [is_table(variable) for variable in variables]
+
+    def _slots(self, index: int) -> list[keras.Variable]:
+        """Returns the state kept for one weight. Each has the weight's rows."""
+        raise NotImplementedError
+
+    def _rule(
+        self, gradient: Tensor, state: list[Tensor], rate: Tensor
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Returns the step to subtract from some rows, and their new state."""
+        raise NotImplementedError
+
+    def apply(
+        self, grads: Sequence[Tensor], trainable_variables: Sequence[keras.Variable] | None = None
+    ) -> None:
+        grads = [
+            sparse_rows.with_values(each, each.values) if sparse_rows.is_sparse(each) else each
+            for each in grads
+        ]
+        super().apply(grads, trainable_variables)
+
+    def update_step(self, gradient: Tensor, variable: Any, learning_rate: Tensor) -> None:
+        index = self._get_variable_index(variable)
+        rate = ops.cast(learning_rate, variable.dtype)
+        if sparse_rows.is_sparse(gradient):
+            gradient = sparse_rows.with_values(gradient, ops.cast(gradient.values, variable.dtype))
+            gradient = sparse_rows.sum_duplicates(gradient)
+            if self._decays(variable):
+                decay = sparse_rows.read(variable, gradient.indices) * (self.weight_decay * rate)
+                sparse_rows.subtract(variable, gradient.indices, decay)
+            self._update_rows(gradient, variable, self._slots(index), rate)
+            sparse_rows.allow_shared_reads(variable)
+        else:
+            self._update_whole(ops.cast(gradient, variable.dtype), variable, index, rate)
+
+    def _update_rows(
+        self, gradient: sparse_rows.Rows, variable: Any, slots: list[keras.Variable], rate: Tensor
+    ) -> None:
+        rows = gradient.indices
+        state = [sparse_rows.read(slot, rows) for slot in slots]
+        step, state = self._rule(gradient.values, state, rate)
+        for slot, values in zip(slots, state, strict=True):
+            sparse_rows.write(slot, rows, values)
+        sparse_rows.subtract(variable, rows, step)
+
+    def _update_whole(self, gradient: Tensor, variable: Any, index: int, rate: Tensor) -> None:
+        slots = self._slots(index)
+        before = [ops.convert_to_tensor(slot) for slot in slots]
+        step, state = self._rule(gradient, before, rate)
+        if self._decays(variable):
+            step = step + ops.multiply(variable, self.weight_decay * rate)
+        if self._is_table[index] and self._hides_rows():
+            touched = ops.not_equal(gradient, 0)
+            if len(variable.shape) > 1:
+                touched = ops.any(touched, tuple(range(1, len(variable.shape))), keepdims=True)
+            step = ops.where(touched, step, ops.zeros_like(step))
+            state = [ops.where(touched, new, old) for new, old in zip(state, before, strict=True)]
+        for slot, values in zip(slots, state, strict=True):
+            self.assign(slot, values)
+        self.assign_sub(variable, step)
+
+    def _hides_rows(self) -> bool:
+        """Returns whether even the gradient of a lookup arrives dense."""
+        return keras.backend.backend() != "tensorflow" or bool(self.gradient_accumulation_steps)
+
+    def _decays(self, variable: Any) -> bool:
+        return bool(self.weight_decay) and self._use_weight_decay(variable)
+
+    def _apply_weight_decay(self, variables: Sequence[keras.Variable]) -> None:
+        """Leaves weight decay to `update_step`, which knows the rows."""
+
+    def _clip_gradients(self, grads: Sequence[Tensor]) -> Sequence[Tensor]:
+        if not (self.clipnorm or self.global_clipnorm or self.clipvalue):
+            return grads
+        # Norms and bounds are those of the dense gradient, so duplicates are summed first.
+        grads = [sparse_rows.sum_duplicates(g) if sparse_rows.is_sparse(g) else g for g in grads]
+        clipped = super()._clip_gradients(
+            [g.values if sparse_rows.is_sparse(g) else g for g in grads]
+        )
+        return [
+            sparse_rows.with_values(g, values) if sparse_rows.is_sparse(g) else values
+            for g, values in zip(grads, clipped, strict=True)
+        ]
