@@ -1,0 +1,160 @@
+"""Splits facts into parts for training, validation and testing."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from keras_tprism.errors import DataError
+
+
+class Splits(NamedTuple):
+    """The three parts of a data set."""
+
+    train: pd.DataFrame
+    valid: pd.DataFrame
+    test: pd.DataFrame
+
+
+def split(
+    frame: pd.DataFrame,
+    valid: float = 0.1,
+    test: float = 0.1,
+    *,
+    seed: int = 0,
+    entity_columns: Sequence[Hashable] | None = None,
+    shrink: bool = False,
+) -> Splits:
+    """Holds out random facts, and keeps every entity and relation in the training part.
+
+    Copies of a fact count once and go to the same part, so that no test fact is trained on.
+    Rows keep their order and index.
+
+    Args:
+        frame: The facts, a column an argument.
+        valid: The size of the validation part: a fraction, or a whole number of facts.
+        test: The size of the test part, likewise.
+        seed: The same seed gives the same parts.
+        entity_columns: The columns that share one set of symbols. By default `subject` and
+            `object`, or else the first and third. Every other column has its own.
+        shrink: Whether to hold out as much as is possible when the sizes are too large.
+
+    Raises:
+        DataError: If the sizes are too large. `value` holds how many facts can be held out.
+
+    Example:
+
+    ```python
+    train, valid, test = split(triples, valid=0.05, test=500, seed=1)
+    ```
+    """
+    symbols = _symbols(frame, entity_columns)
+    fact_of_row = _number_facts(symbols)
+    facts = np.empty((fact_of_row.max(initial=-1) + 1, symbols.shape[1]), np.int64)
+    facts[fact_of_row] = symbols
+    valid_size, test_size = _size("valid", valid, len(facts)), _size("test", test, len(facts))
+    wanted = valid_size + test_size
+
+    order = np.random.default_rng(seed).permutation(len(facts))
+    spare = order[~_first_mentions(facts[order])]
+    if len(spare) < wanted:
+        spare = order[~_small_cover(facts)[order]]
+    if len(spare) < wanted:
+        if not shrink:
+            raise DataError(
+                f"Cannot hold out {wanted:,} of {len(facts):,} distinct facts and keep every "
+                f"symbol in the training part. Up to {len(spare):,} are possible, for `valid` "
+                "and `test` together. Ask for fewer, or pass shrink=True.",
+                value=len(spare),
+            )
+        valid_size, wanted = round(len(spare) * valid_size / wanted), len(spare)
+
+    # The end of the order is the least thinned out by the facts that had to stay.
+    held = spare[::-1][:wanted]
+    part = np.zeros(len(facts), np.int8)
+    part[held[:valid_size]] = 1
+    part[held[valid_size:]] = 2
+    return Splits(*(frame[part[fact_of_row] == index] for index in range(3)))
+
+
+def _size(name: str, size: float, total: int) -> int:
+    if isinstance(size, Integral) and size >= 0:
+        return int(size)
+    if isinstance(size, Real) and 0 <= size < 1:
+        return max(round(size * total), int(size > 0))
+    raise DataError(
+        f"Expected `{name}` to be a fraction from 0 to below 1, or a whole number of facts. "
+        f"Received: {size!r}"
+    )
+
+
+def _symbols(frame: pd.DataFrame, entity_columns: Sequence[Hashable] | None) -> np.ndarray:
+    """Numbers the symbols of all columns in one range."""
+    names: list[Hashable] = list(frame.columns)
+    if entity_columns is None and {"subject", "object"} <= set(names):
+        entity_columns = ("subject", "object")
+    if entity_columns is None:
+        shared = [0, 2] if len(names) >= 3 else []
+    elif set(entity_columns) <= set(names):
+        shared = [names.index(name) for name in entity_columns]
+    else:
+        raise DataError(f"Expected `entity_columns` among {names}. Received: {entity_columns!r}")
+    groups = [shared, *([index] for index in range(len(names)) if index not in shared)]
+    symbols, offset = np.empty(frame.shape, np.int64), 0
+    for group in filter(None, groups):
+        codes, distinct = pd.concat([frame.iloc[:, index] for index in group]).factorize()
+        if (codes < 0).any():
+            member, position = divmod(int(codes.argmin()), len(frame))
+            row, column = frame.index[position], names[group[member]]
+            message = f"Row {row} has no value in the column {column!r}. Fill it in or remove it."
+            raise DataError(message, row, column)
+        symbols[:, group] = codes.reshape(len(group), len(frame)).T + offset
+        offset += len(distinct)
+    return symbols
+
+
+def _number_facts(symbols: np.ndarray) -> np.ndarray:
+    """Gives equal rows equal numbers, from 0 in the order of their first appearance."""
+    numbers = np.zeros(len(symbols), np.int64)
+    for column in symbols.T:
+        numbers = pd.factorize(numbers * (column.max(initial=0) + 1) + column)[0]
+    return numbers
+
+
+def _first_mentions(facts: np.ndarray) -> np.ndarray:
+    """Marks the facts in which some symbol appears for the first time."""
+    leads = _leads(facts, np.arange(len(facts)), facts.max(initial=0) + 1)
+    return leads.sum(axis=1) > 0
+
+
+def _small_cover(facts: np.ndarray) -> np.ndarray:
+    """Marks a small set of facts that mention every symbol. The smallest is NP-hard to find.
+
+    Facts with a symbol that occurs once must stay. After them, each round keeps the facts that
+    bring the most new symbols, as far as they do not compete for one.
+    """
+    uses = np.bincount(facts.ravel())
+    kept = (uses[facts] == 1).any(axis=1)
+    covered = np.zeros(len(uses), bool)
+    covered[facts[kept]] = True
+    # The order is fixed so that the size that is reported holds for every seed.
+    rows = np.random.default_rng(0).permutation(len(facts))
+    while len(rows := rows[~covered[facts[rows]].all(axis=1)]):
+        known = covered[facts[rows]]
+        rank = known.sum(axis=1) * len(rows) + np.arange(len(rows))
+        winners = rows[(_leads(facts[rows], rank, len(uses)) | known).all(axis=1)]
+        kept[winners] = True
+        covered[facts[winners]] = True
+    return kept
+
+
+def _leads(facts: np.ndarray, rank: np.ndarray, symbols: int) -> np.ndarray:
+    """Marks each cell whose row has the lowest rank of all the rows with that symbol."""
+    lowest = np.full(symbols, np.iinfo(np.int64).max)
+    for column in facts.T:
+        np.minimum.at(lowest, column, rank)
+    return lowest[facts] == rank[:, None]

@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_tprism.data import split
+from keras_tprism.errors import DataError
+
+
+def triples(rows):
+    return pd.DataFrame(rows, columns=["subject", "relation", "object"])
+
+
+def symbols(frame):
+    return {*frame["subject"], *frame["object"]}, set(frame["relation"])
+
+
+@pytest.fixture
+def graph():
+    rows = np.random.default_rng(0).integers(0, [600, 40, 600], (1000, 3))
+    return triples(rows).drop_duplicates().astype(str)
+
+
+def test_parts_have_their_sizes_and_training_has_every_symbol(graph):
+    parts = split(graph, 0.1, 150)
+    assert [len(part) for part in parts] == [750, 100, 150]
+    assert symbols(parts.train) == symbols(graph)
+    pd.testing.assert_frame_equal(pd.concat(parts).sort_index(), graph)
+
+
+def test_the_seed_decides(graph):
+    assert split(graph, seed=1).test.equals(split(graph, seed=1).test)
+    assert not split(graph, seed=1).test.equals(split(graph, seed=2).test)
+
+
+def test_copies_stay_together(graph):
+    train, valid, test = split(pd.concat([graph, graph]), 0, 50)
+    assert (len(valid), len(test), len(test.drop_duplicates())) == (0, 100, 50)
+    assert train.merge(test).empty
+
+
+def test_the_size_that_the_error_offers_works_with_any_seed(graph):
+    with pytest.raises(DataError, match=r"Cannot hold out 900 of 1,000 .* Up to 6\d\d") as caught:
+        split(graph, 0, 0.9)
+    for seed in range(3):
+        train, _, test = split(graph, 0, caught.value.value, seed=seed)
+        assert len(test) == caught.value.value
+        assert symbols(train) == symbols(graph)
+    assert len(split(graph, 0, 0.9, shrink=True).test) == caught.value.value
+
+
+def test_a_star_has_nothing_to_spare():
+    star = triples([("hub", "has", leaf) for leaf in "abcd"])
+    with pytest.raises(DataError, match="Up to 0 are possible"):
+        split(star)
+    assert [len(part) for part in split(star, shrink=True)] == [4, 0, 0]
+
+
+def test_subjects_and_objects_share_symbols_but_times_do_not():
+    pair = triples([("a", "r", "b"), ("b", "r", "a")])
+    assert len(split(pair, 0, 1).test) == 1
+    assert split(pair.assign(time=["a", "b"]), 0, 1, shrink=True).test.empty
+    assert split(pair, 0, 1, entity_columns=[], shrink=True).test.empty
+
+
+def test_bad_input(graph):
+    with pytest.raises(DataError, match=r"`test` .* Received: 1\.5"):
+        split(graph, test=1.5)
+    graph.loc[7, "object"] = None
+    with pytest.raises(DataError, match="Row 7 has no value in the column 'object'"):
+        split(graph)
