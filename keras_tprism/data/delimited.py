@@ -156,7 +156,7 @@ def _sniff(line: int, text: str, request: Request) -> _Dialect:
         rows = [cells for _, cells in plain if not cells[0].startswith("# ")]
         rows = rows or [cells for _, cells in plain]
         titled = (len(cells) > 1 and is_header(cells, request) for cells in rows[:20])
-        if request.header is not False and separator != " " and any(titled):
+        if request.header is not False and any(titled):
             return dialect
         widths = Counter(len(cells) for cells in rows if len(cells) >= request.count)
         cut = sum(len(cells) > 1 for cells in rows) / max(len(rows), 1)
@@ -165,7 +165,7 @@ def _sniff(line: int, text: str, request: Request) -> _Dialect:
         even = max(widths.values(), default=0) / max(len(rows), 1)
         scores[separator] = (even, request.count in widths, cut)
     # Names often hold spaces, so these separate cells only if nothing else is on most lines.
-    marks = [mark for mark in scores if mark != " " and scores[mark][2] > 0.5 and scores[mark][0]]
+    marks = [mark for mark in scores if mark != " " and scores[mark][2] > 0.5]
     if request.count == 1 and not request.chosen:
         marks = ["\t"]
     best = max(marks or scores, key=scores.__getitem__)

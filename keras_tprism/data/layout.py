@@ -76,7 +76,7 @@ class Layout:
                 line,
                 f"the row is too long: expected {self.width - self.margin} cells, but found "
                 f"{excerpt(cells)}. Remove the extra cell, or quote a name that holds the "
-                "separator.",
+                "separator (in a TSV file, also pass quoted=True).",
                 value=cells,
             )
         if len(cells) < self.width:

@@ -135,6 +135,7 @@ def test_options(saved, content, options):
         ("a\tr\tb\n\nc\tr\n", 3, "the row is short: expected 3 cells, but found 2"),
         ("a\tr\nc\tr\td\te\nf\tr\tg\nh\tr\ti\n", 1, "the row is short"),
         ("a,r,b\nc,r,d,e\nf,r,g\n", 2, "the row is too long"),
+        ("New York,United States\nSan José,Costa Rica\n", 1, "the row is short"),
         ("a,r,b\nc, ,d\n", 2, "the relation is empty"),
         ("a,r,b,1\nc,r,d,2\n", 1, r"found 4.*columns=\[0, 1, 2\]"),
         ("Title\na,r,b\nc,r,d\n", 1, "short row, or a title.*skip_lines=1"),
