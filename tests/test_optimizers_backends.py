@@ -1,0 +1,70 @@
+"""The lazy optimizers on other backends and on several devices, each in a process of its own."""
+
+import contextlib
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from keras_tprism.optimizers import LazyAdagrad, LazyAdam
+
+
+def trained_weights(scope=contextlib.nullcontext):
+    """Trains a table and a dense layer with each optimizer, on batches of different rows."""
+    rng = np.random.default_rng(0)
+    start = [rng.normal(size=shape) for shape in ((20, 3), (6, 1), (1,))]
+    ids, labels = rng.integers(0, 19, (12, 2)), rng.normal(size=(12, 1))
+    results = []
+    for make in (
+        lambda: LazyAdam(0.1, weight_decay=0.1),
+        lambda: LazyAdagrad(0.1, weight_decay=0.1),
+        lambda: LazyAdagrad(0.1, rowwise=True),
+    ):
+        with scope():
+            layers = [keras.layers.Embedding(20, 3), keras.layers.Flatten(), keras.layers.Dense(1)]
+            model = keras.Sequential([keras.Input((2,), dtype="int32"), *layers])
+            model.set_weights(start)
+            model.compile(make(), "mse")
+        model.fit(ids, labels, batch_size=4, shuffle=False, verbose=0)
+        results.append(np.concatenate([w.ravel() for w in model.get_weights()]).tolist())
+    return results
+
+
+def two_devices():
+    cpu = tf.config.list_physical_devices("CPU")[0]
+    tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return trained_weights()
+
+
+@pytest.mark.parametrize(
+    ("backend", "devices"), [("jax", "one"), ("torch", "one"), ("tensorflow", "mirrored")]
+)
+def test_same_weights_as_in_this_process(backend, devices, expected):
+    if importlib.util.find_spec(backend) is None:
+        pytest.skip(f"needs {backend}")
+    root = Path(__file__).resolve().parent.parent
+    child = subprocess.run(
+        [sys.executable, __file__, devices],
+        env={**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": str(root)},
+        capture_output=True,
+        text=True,
+    )
+    assert child.returncode == 0, child.stderr
+    np.testing.assert_allclose(json.loads(child.stdout.splitlines()[-1]), expected, atol=1e-4)
+
+
+if __name__ == "__main__":
+    scope = two_devices() if sys.argv[1] == "mirrored" else contextlib.nullcontext
+    print(json.dumps(trained_weights(scope)))
