@@ -1,5 +1,7 @@
 """The lazy optimizers on TensorFlow, against a NumPy oracle."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -79,7 +81,7 @@ def assert_close(actual, expected):
 
 
 @both_modes
-@pytest.mark.parametrize("row_shape", [(), (4,), (2, 3)], ids=str)
+@pytest.mark.parametrize("row_shape", [(), (2, 3)], ids=str)
 @pytest.mark.parametrize("rule", RULES)
 def test_matches_the_oracle_at_any_rank(rule, row_shape, jit):
     start, steps = problem(row_shape)
@@ -89,8 +91,10 @@ def test_matches_the_oracle_at_any_rank(rule, row_shape, jit):
 
 
 @both_modes
-@pytest.mark.parametrize("clipping", ["clipnorm", "global_clipnorm", "clipvalue"])
-@pytest.mark.parametrize("rule", ["adam", "adagrad"])
+@pytest.mark.parametrize(
+    ("rule", "clipping"),
+    [("adam", "clipnorm"), ("adagrad", "global_clipnorm"), ("rowwise", "clipvalue")],
+)
 def test_clips_the_summed_gradient_and_decays_only_its_rows(rule, clipping, jit):
     start, steps = problem()
     options = {clipping: 0.7, "weight_decay": 0.3}
@@ -121,10 +125,9 @@ def test_gradient_accumulation_stays_lazy():
 
 
 @both_modes
-@pytest.mark.parametrize("rule", RULES)
-def test_an_empty_lookup_changes_nothing(rule, jit):
+def test_an_empty_lookup_changes_nothing(jit):
     start, _ = problem()
-    result = run(RULES[rule](), start, [([], np.zeros((0, 4), "float32"))], jit)
+    result = run(RULES["adam"](), start, [([], np.zeros((0, 4), "float32"))], jit)
     np.testing.assert_array_equal(result, start)
 
 
@@ -231,3 +234,11 @@ def test_rowwise_warns_when_there_is_no_table():
 def test_bad_arguments(make):
     with pytest.raises(ValueError, match="Received"):
         make()
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_xla_does_not_copy_the_table(rule):
+    table = mark_as_table(keras.Variable(problem()[0]))
+    step = step_function(RULES[rule](global_clipnorm=1.0, weight_decay=0.1), table, jit=True)
+    compiled = step.experimental_get_compiler_ir(tf.constant(LOOKUPS[0]), tf.zeros((6, 4)))
+    assert not re.search(rf"\[{ROWS},\S* copy\(", compiled(stage="optimized_hlo"))

@@ -15,6 +15,8 @@ import tensorflow as tf
 
 from keras_tprism.optimizers import LazyAdagrad, LazyAdam
 
+BACKENDS = ("jax", "torch", "tensorflow")
+
 
 def trained_weights(scope=contextlib.nullcontext):
     """Trains a table and a dense layer with each optimizer, on batches of different rows."""
@@ -48,23 +50,34 @@ def expected():
     return trained_weights()
 
 
-@pytest.mark.parametrize(
-    ("backend", "devices"), [("jax", "one"), ("torch", "one"), ("tensorflow", "mirrored")]
-)
-def test_same_weights_as_in_this_process(backend, devices, expected):
-    if importlib.util.find_spec(backend) is None:
-        pytest.skip(f"needs {backend}")
+@pytest.fixture(scope="module")
+def children():
+    """One process a backend, all started at once. TensorFlow's uses `MirroredStrategy`."""
     root = Path(__file__).resolve().parent.parent
-    child = subprocess.run(
-        [sys.executable, __file__, devices],
-        env={**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": str(root)},
-        capture_output=True,
-        text=True,
-    )
-    assert child.returncode == 0, child.stderr
-    np.testing.assert_allclose(json.loads(child.stdout.splitlines()[-1]), expected, atol=1e-4)
+    with contextlib.ExitStack() as stack:
+        started = {}
+        for backend in filter(importlib.util.find_spec, BACKENDS):
+            child = subprocess.Popen(
+                [sys.executable, __file__],
+                env={**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": str(root)},
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+            started[backend] = stack.enter_context(child)
+            stack.callback(child.kill)
+        yield started
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_same_weights_as_in_this_process(backend, children, expected):
+    if backend not in children:
+        pytest.skip(f"needs {backend}")
+    output, errors = children[backend].communicate()
+    assert children[backend].returncode == 0, errors
+    np.testing.assert_allclose(json.loads(output.splitlines()[-1]), expected, atol=1e-4)
 
 
 if __name__ == "__main__":
-    scope = two_devices() if sys.argv[1] == "mirrored" else contextlib.nullcontext
+    scope = two_devices() if keras.backend.backend() == "tensorflow" else contextlib.nullcontext
     print(json.dumps(trained_weights(scope)))

@@ -9,9 +9,10 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.optimizers import sparse_rows
 from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, Tensor
 from keras_tprism.optimizers.tables import is_table
+
+SMALLEST_FLOAT16 = 2.0**-24
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -77,8 +78,7 @@ class LazyAdagrad(LazyOptimizer):
     def _add_accumulator(self, variable: keras.Variable) -> keras.Variable | None:
         if self._overwrite_variable_with_gradient(variable):
             return None
-        # Epsilon is kept inside the accumulator, since the fused kernel takes none under the root.
-        start = keras.initializers.Constant(self.initial_accumulator_value + self.epsilon)
+        start = keras.initializers.Constant(self.initial_accumulator_value)
         if not (self.rowwise and is_table(variable)):
             return self.add_variable_from_reference(variable, "accumulator", start)
         return self.add_variable(
@@ -98,15 +98,10 @@ class LazyAdagrad(LazyOptimizer):
         if tuple(state[0].shape[1:]) != tuple(gradient.shape[1:]):
             squares = ops.mean(squares, tuple(range(1, len(gradient.shape))), keepdims=True)
         accumulator = state[0] + squares
-        return gradient * (rate * ops.rsqrt(accumulator)), [accumulator]
-
-    def _update_rows(
-        self, gradient: sparse_rows.Rows, variable: Any, slots: list[keras.Variable], rate: Tensor
-    ) -> None:
-        if tuple(slots[0].shape) == tuple(variable.shape) and not sparse_rows.in_xla():
-            sparse_rows.fused_adagrad(variable, slots[0], gradient, rate)
-        else:
-            super()._update_rows(gradient, variable, slots, rate)
+        epsilon = self.epsilon
+        if keras.backend.standardize_dtype(gradient.dtype) == "float16":
+            epsilon = max(epsilon, SMALLEST_FLOAT16)
+        return gradient * (rate * ops.rsqrt(accumulator + epsilon)), [accumulator]
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -56,15 +56,12 @@ class LazyOptimizer(keras.optimizers.Optimizer):
         index = self._get_variable_index(variable)
         rate = ops.cast(learning_rate, variable.dtype)
         if sparse_rows.is_sparse(gradient):
-            gradient = sparse_rows.with_values(gradient, ops.cast(gradient.values, variable.dtype))
-            gradient = sparse_rows.sum_duplicates(gradient)
-            if self._decays(variable):
-                decay = sparse_rows.read(variable, gradient.indices) * (self.weight_decay * rate)
-                sparse_rows.subtract(variable, gradient.indices, decay)
+            gradient = sparse_rows.sum_duplicates(sparse_rows.conform(gradient, variable))
             self._update_rows(gradient, variable, self._slots(index), rate)
             sparse_rows.allow_shared_reads(variable)
         else:
-            self._update_whole(ops.cast(gradient, variable.dtype), variable, index, rate)
+            gradient = ops.reshape(ops.cast(gradient, variable.dtype), tuple(variable.shape))
+            self._update_whole(gradient, variable, index, rate)
 
     def _update_rows(
         self, gradient: sparse_rows.Rows, variable: Any, slots: list[keras.Variable], rate: Tensor
@@ -74,6 +71,9 @@ class LazyOptimizer(keras.optimizers.Optimizer):
         step, state = self._rule(gradient.values, state, rate)
         for slot, values in zip(slots, state, strict=True):
             sparse_rows.write(slot, rows, values)
+        if self._decays(variable):
+            # One write to the table: XLA copies a table that is written twice in a step.
+            step += sparse_rows.read(variable, rows) * (self.weight_decay * rate)
         sparse_rows.subtract(variable, rows, step)
 
     def _update_whole(self, gradient: Tensor, variable: Any, index: int, rate: Tensor) -> None:

@@ -25,6 +25,12 @@ def with_values(gradient: tf.IndexedSlices, values: tf.Tensor) -> Rows:
     return Rows(values, gradient.indices, gradient.dense_shape)
 
 
+def conform(gradient: tf.IndexedSlices, variable: Any) -> Rows:
+    """Gives a gradient its variable's dtype and static row shape, which an all-reduce loses."""
+    values = tf.ensure_shape(gradient.values, (None, *variable.shape[1:]))
+    return with_values(gradient, tf.cast(values, variable.dtype))
+
+
 def in_xla() -> bool:
     """Returns whether the function being traced will be compiled by XLA."""
     return tf.__internal__.get_enclosing_xla_context() is not None
@@ -46,7 +52,9 @@ def sum_duplicates(gradient: tf.IndexedSlices) -> Rows:
         places = tf.scatter_nd(order[:, None], groups, [count])
         rows = tf.math.unsorted_segment_min(ids, groups, count)
     else:
-        rows, places = tf.unique(ids)
+        # Reading rows while the forward pass still holds the whole table would copy it.
+        with tf.control_dependencies([gradient.values]):
+            rows, places = tf.unique(ids)
         count = tf.size(rows)
     values = tf.math.unsorted_segment_sum(gradient.values, places, count)
     return Rows(values, rows, gradient.dense_shape)
@@ -73,17 +81,6 @@ def write(variable: Any, rows: tf.Tensor, values: tf.Tensor) -> None:
 def subtract(variable: Any, rows: tf.Tensor, values: tf.Tensor) -> None:
     """Subtracts from some rows of a variable."""
     tf.raw_ops.ResourceScatterSub(resource=handle_of(variable), indices=rows, updates=values)
-
-
-def fused_adagrad(variable: Any, accumulator: Any, gradient: Rows, rate: tf.Tensor) -> None:
-    """Applies Adagrad to distinct rows in one pass. XLA does not have this kernel."""
-    tf.raw_ops.ResourceSparseApplyAdagrad(
-        var=handle_of(variable),
-        accum=handle_of(accumulator),
-        lr=rate,
-        grad=gradient.values,
-        indices=gradient.indices,
-    )
 
 
 def allow_shared_reads(variable: Any) -> None:
