@@ -6,6 +6,8 @@ from __future__ import annotations
 class TPrismError(Exception):
     """The base of every error that this package raises."""
 
+    ag_pass_through = True  # Without it, TensorFlow's tracer would change the error's type.
+
 
 class ProgramError(TPrismError):
     """A fault in a logic program, with its file, line and clause where they are known."""

@@ -1,0 +1,287 @@
+"""A program with its goal, searched and derived: all of a layer that is not Keras."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_tprism import terms
+from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive
+from keras_tprism.equations.form import (
+    MAX_UNROLLED_INSTANCES,
+    Equations,
+    Layout,
+    Setting,
+    slot_axis,
+)
+from keras_tprism.equations.graph import Goal, Graph, Ints, Role
+from keras_tprism.equations.ordering import structure_of
+from keras_tprism.equations.symbols import UnknownKey
+from keras_tprism.equations.vocabulary import Vocabulary
+from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.prolog import Answer, Program
+from keras_tprism.relation import Column, Relation, as_frame, columns_of, row_name
+from keras_tprism.terms import Term
+
+Shapes = Mapping[int, tuple[int | None, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """Immutable, so a step that fails leaves the layer as it was.
+
+    Args:
+        asked: The goal as the user gave it, or None for the default.
+        goals: For each distinct value of the structural arguments, its place in `equations.roots`.
+        inputs: The dense inputs' shapes, once they are known.
+        weights: Whether the layer has made weights for `equations.layout`.
+    """
+
+    program: Program
+    asked: str | None
+    setting: Setting
+    equations: Equations
+    outline: tuple[Term, ...] = ()
+    goals: dict[str, int] = field(default_factory=dict)
+    inputs: Shapes = field(default_factory=dict)
+    weights: bool = False
+
+    @classmethod
+    def of(cls, program: Program, asked: str | None, setting: Setting, may_join: bool) -> Compiled:
+        """Checks the program, and searches it if that needs no data."""
+        answer = _joined(program, asked) if may_join and program.facts else None
+        answer = answer or program.search(asked)
+        if len(answer.roots) and answer.roots[0] < 0:
+            raise ProgramError(f"the goal {answer.goal.text} has no proof.", program.name)
+        setting = replace(setting, ranges={**answer.ranges, **setting.ranges})
+        _check_goal(answer, setting)
+        equations = derive(answer.goal, answer.graph, answer.roots, setting, Known())
+        return cls(program, asked, setting, equations, answer.outline)
+
+    @property
+    def goal(self) -> Goal:
+        return self.equations.goal
+
+    @property
+    def layout(self) -> Layout:
+        return self.equations.layout
+
+    def slot_of(self, variable: str, *roles: Role) -> int:
+        """The slot of a goal variable that must have one of these roles."""
+        slots = {self.goal.variables[slot]: slot for slot in self.goal.slots(*roles)}
+        if variable not in slots:
+            raise DataError(
+                f"Expected a {' or '.join(roles)} variable of {self.goal.text}: one of "
+                f"{list(slots)}. Received: {variable!r}"
+            )
+        return slots[variable]
+
+    def vocabulary(self, slot: int) -> tuple[Vocabulary, int | None]:
+        """A column's vocabulary, and the number of its ids if that is bounded."""
+        axis = slot_axis(slot)
+        return self.layout.vocabularies[axis], self.layout.bounds.get(axis)
+
+    def derived(
+        self,
+        grow: bool,
+        data: Mapping[int, Sequence[Term]] | None = None,
+        searched: tuple[Graph, Ints] | None = None,
+    ) -> Compiled:
+        graph, roots = searched or (self.equations.graph, self.equations.roots)
+        known = Known(self.layout, self.weights, grow, data or {}, self.inputs)
+        return replace(self, equations=derive(self.goal, graph, roots, self.setting, known))
+
+    def columns(self, data: Any) -> tuple[pd.Index, dict[int, Column]]:
+        """A frame's index, and its columns by slot."""
+        frame, slots = as_frame(data), self.goal.columns
+        if frame.shape[1] != len(slots) and frame.shape != (0, 0):
+            names = ", ".join(self.goal.variables[slot] for slot in slots)
+            raise DataError(
+                f"The goal {self.goal.text} takes {len(slots)} columns ({names}), by position, but "
+                f"the data has {frame.shape[1]}: {list(frame.columns)[:8]}. Select the columns, as "
+                "in frame[[...]], and pass labels and dense inputs apart from them."
+            )
+        frame = frame.reindex(columns=slots) if frame.shape == (0, 0) else frame
+        return frame.index, dict(zip(slots, columns_of(frame), strict=True))
+
+    def adapted(self, frames: Sequence[Any], zeros: bool) -> Compiled:
+        """This, with the symbols and goals of the frames."""
+        tables = [self.columns(frame) for frame in frames]
+        data = {
+            slot: [value for _, columns in tables for value in columns[slot].values]
+            for slot in self.goal.slots("lookup", "label")
+        }
+        after = self._with_goals(tables, zeros, grow=True, data=data)[0]
+        for _, columns in tables:
+            for slot in data:
+                after._ids(slot, columns[slot], strict=True)
+        return after
+
+    def encoded(self, data: Any, zeros: bool, strict: bool = True) -> tuple[Compiled, Ints, Any]:
+        """This with any new goals, the rows as ids, and which rows have only known symbols.
+
+        Structural columns all hold the goal's number as -1, -2 and so on. Small natural numbers
+        that were never encoded are then refused, and not taken for goals.
+        """
+        index, columns = self.columns(data)
+        ids = np.zeros((len(index), len(columns)), np.int32)
+        known = np.ones(len(index), bool)
+        for n, slot in enumerate(self.goal.columns):
+            if self.goal.roles[slot] != "structural" and len(self.equations.roots):
+                ids[:, n] = self._ids(slot, columns[slot], strict)
+                known &= ids[:, n] >= 0
+        if not self.goal.slots("structural") or not len(index):
+            return self, ids, known
+        if not len(self.equations.roots):  # Without adapt, only a program that learns nothing runs.
+            try:
+                after = self._with_goals([(index, columns)], zeros, grow=False)[0]
+            except DataError as error:
+                raise DataError(f"{FORGOTTEN_ADAPT} ({error})") from error
+            return after.encoded(data, zeros, strict)
+        after, (numbers,) = self._with_goals([(index, columns)], zeros, grow=False)
+        for n, slot in enumerate(self.goal.columns):
+            if self.goal.roles[slot] == "structural":
+                ids[:, n] = -1 - numbers
+        return after, ids, known
+
+    def _ids(self, slot: int, column: Column, strict: bool) -> Ints:
+        vocabulary, bound = self.vocabulary(slot)
+        if vocabulary.count == 0 and column.values:
+            raise DataError(FORGOTTEN_ADAPT)
+        ids = vocabulary.ids(column.values, bound)
+        if strict and (ids < 0).any():
+            first = int(np.argmax(ids < 0))
+            raise column.error(first, vocabulary.complaint(column.values[first], bound))
+        return ids[column.codes]
+
+    def _with_goals(
+        self,
+        tables: list[tuple[pd.Index, dict[int, Column]]],
+        zeros: bool,
+        grow: bool,
+        data: Mapping[int, Sequence[Term]] | None = None,
+    ) -> tuple[Compiled, list[Ints]]:
+        """Searches for the goals that are new. Also returns the number of each row's goal."""
+        structural, goals, numbers = self.goal.slots("structural"), dict(self.goals), []
+        for _, columns in tables if structural else ():
+            relation, rows = Relation.of([columns[slot] for slot in structural])
+            distinct = [goals.setdefault(f"[{text}]", len(goals)) for text in relation.texts()]
+            numbers.append(np.array(distinct, np.int64)[rows])
+        graph, roots = self.equations.graph, self.equations.roots
+        if new := list(goals)[len(self.goals) :]:
+            answer = self.program.search(self.asked, new)
+            roots = np.append(roots, np.where(answer.roots < 0, -1, answer.roots + graph.size))
+            graph = graph.extended(answer.graph)
+        for (index, _), own in zip(tables, numbers, strict=False):
+            if not zeros and (roots[own] < 0).any():
+                raise self._unproved(index, own, roots[own] < 0, list(goals))
+        if not new and not grow:
+            return self, numbers
+        try:
+            return replace(self, goals=goals).derived(grow, data, (graph, roots)), numbers
+        except UnknownKey as error:
+            needs = np.append(graph.above(error.nodes), False)
+            for (index, _), own in zip(tables, numbers, strict=False):
+                if needs[roots[own]].any():
+                    row = row_name(index, int(np.argmax(needs[roots[own]])))
+                    raise DataError(f"Row {row!r}: {error}", row, None, error.value) from None
+            raise
+
+    def _unproved(self, index: pd.Index, numbers: Ints, bad: Any, goals: list[str]) -> DataError:
+        positions = np.flatnonzero(bad)
+        rows = [row_name(index, n) for n in positions[:10]]
+        more = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
+        names = ", ".join(self.goal.variables[slot] for slot in self.goal.slots("structural"))
+        value = goals[numbers[positions[0]]][1:-1]
+        return DataError(
+            f"The goal {self.goal.text} has no proof in row{'s' * (len(rows) > 1)} "
+            f"{', '.join(map(repr, rows))}{more}. In the first, {names} = {value[:200]}. Drop these "
+            'rows, or pass unproved="zero" to give them the value zero.',
+            rows[0],
+            None,
+            value,
+        )
+
+    def arguments(self, text: str) -> dict[int, Term] | None:
+        """By slot, what a goal's text puts for each variable; None if it is some other goal."""
+        found: dict[str, Term] = {}
+        try:
+            if not terms.match(terms.parse(self.goal.text), terms.parse(text), found):
+                return None
+        except (ValueError, RecursionError):
+            return None
+        if "_" in found:
+            return None
+        values = {slot: found[name] for slot, name in enumerate(self.goal.variables)}
+        for slot in self.goal.slots("lookup", "label"):
+            values[slot] = self.vocabulary(slot)[0].spelled(values[slot])
+        return values
+
+    def ground(self, text: str, shapes: Mapping[str, tuple[int, ...]], labels: bool) -> Equations:
+        """The equations of one goal of any predicate, over this layer's tensors."""
+        if values := self.arguments(text):
+            named = {terms.Var(self.goal.variables[slot]): value for slot, value in values.items()}
+            text = terms.show(terms.substitute(terms.parse(self.goal.text), named))
+        answer = self.program.search(text, labels=labels)
+        for name, role in zip(answer.goal.variables, answer.goal.roles, strict=True):
+            if role in ("lookup", "structural"):
+                raise DataError(
+                    f"The goal {text} is not ground: {name} is a variable. Put a symbol in quotes "
+                    f"if it starts with a capital or an underscore, as in '{name}'."
+                )
+            if role == "dense" and name not in shapes:
+                raise DataError(f"{name} is a dense input. Pass its array, as in {name}=array.")
+        inputs = {slot: shapes[answer.goal.variables[slot]] for slot in answer.goal.slots("dense")}
+        setting = replace(self.setting, declared={}, inverse=False, hide=None)
+        known = Known(self.layout, True, False, {}, inputs)
+        return derive(answer.goal, answer.graph, answer.roots, setting, known)
+
+
+def _joined(program: Program, asked: str | None) -> Answer | None:
+    """The search with facts left to the runtime, if that makes one small graph for all rows.
+
+    A join may find nothing. So the goal needs another proof besides, and so does whatever stands
+    under an operator: no proof means zero, and not the operator's value at zero.
+    """
+    try:
+        answer = program.search(asked, joins=True)
+    except ProgramError:
+        return None
+    graph, limit = answer.graph, MAX_UNROLLED_INSTANCES
+    if answer.goal.slots("structural") or answer.roots[0] < 0 or len(graph.heads) > limit:
+        return None
+    rules = [graph.rules[n] for n in graph.rule_ids]
+    certain = np.zeros(graph.size, bool)
+    children = [
+        graph.operands[at + np.array(r.children, int)]
+        for r, at in zip(rules, graph.starts, strict=True)
+    ]
+    for _ in rules:
+        for rule, head, below in zip(rules, graph.heads, children, strict=True):
+            certain[head] |= certain[below].all() and all(a.kind != "fact" for a in rule.atoms)
+    cyclic = structure_of(*graph.edges, graph.size).cyclic.any()
+    exact = all(
+        certain[below].all() for r, below in zip(rules, children, strict=True) if r.operators
+    )
+    return answer if certain[answer.roots[0]] and exact and not cyclic else None
+
+
+def _check_goal(answer: Answer, setting: Setting) -> None:
+    goal = answer.goal
+    if setting.inverse and (len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]):
+        raise ProgramError(
+            "inverse=True needs a goal whose first three columns are lookups: subject, relation and "
+            f"object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
+        )
+    if setting.hide is not None:
+        joined = any(atom.kind == "fact" for rule in answer.graph.rules for atom in rule.atoms)
+        if not joined or setting.facts[setting.hide].arity != len(goal.columns):
+            raise ProgramError(
+                f"hide={setting.hide!r} needs facts with the goal's columns, which are joined in "
+                "the step: their variables may only be keys of tensors, and the goal needs a "
+                "clause without facts, if only one of scalar(0)."
+            )

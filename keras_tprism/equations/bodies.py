@@ -1,0 +1,185 @@
+"""The indices and axes of one clause body: conjunction is einsum, and operators wrap it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from keras_tprism import terms
+from keras_tprism.equations.axes import Axes
+from keras_tprism.equations.form import Factor, Kind, Setting, Tensor, axis_of, slot_axis
+from keras_tprism.equations.graph import Atom, Goal, Rule
+from keras_tprism.equations.naming import Reference
+from keras_tprism.terms import Slot
+
+
+@dataclass(frozen=True)
+class Body:
+    rule: Rule
+    factors: tuple[Factor, ...]
+    axes: dict[str, str]
+    free: tuple[str, ...]
+    result: tuple[str, ...]
+    result_axes: tuple[str, ...]
+    slots: frozenset[int]
+
+
+def input_axis(variable: str, position: int) -> str:
+    return axis_of(f"$in({variable})", position)
+
+
+def free_indices(shown: Sequence[str]) -> tuple[str, ...]:
+    """The indices that occur once, in order."""
+    return tuple(index for index, times in Counter(shown).items() if times == 1)
+
+
+@dataclass
+class BodyReader:
+    """Reads rules, and records in `axes` what each says of sizes and symbols."""
+
+    goal: Goal
+    setting: Setting
+    tensors: Mapping[str, Tensor]
+    kinds: Sequence[Kind]
+    inputs: Mapping[int, tuple[int | None, ...]]  # The dense inputs' shapes, where known.
+    hints: Mapping[str, int]  # Sizes that an earlier pass found.
+    axes: Axes
+
+    def read(self, rule: Rule, operands: Sequence[Reference | int]) -> Body:
+        """`operands` has a kind's number for each subgoal, and a reference for each name."""
+        factors: list[Factor] = []
+        index_axes: dict[str, str] = {}
+        slots: set[int] = set()
+        for atom, offset in zip(rule.atoms, rule.offsets, strict=False):
+            operand = operands[offset]
+            if isinstance(operand, int):
+                factor, own = self._subgoal(rule, atom, offset, operand)
+                slots |= self.kinds[operand].slots
+            else:
+                factor, own = self._atom(rule, atom, offset, operand)
+            for index, axis in zip(factor.indices, own, strict=True):
+                self.axes.places.setdefault(axis, (index, rule.clause))
+                if atom.indices is not None and index in self.setting.ranges:
+                    size = self.setting.ranges[index]
+                    self.axes.fix(axis, size, f"by the range of {index}", rule.clause)
+                self.axes.join(index_axes.setdefault(index, axis), axis, rule.clause)
+            for key, key_axis in zip(factor.keys, factor.key_axes, strict=True):
+                if key is not None and key_axis is not None:
+                    self.axes.share_symbols(key_axis, self._variable_axis(rule, key))
+                    slots.add(key.number)
+            factors.append(factor)
+            if factor.kind == "input":
+                slots.add(factor.source)
+            if atom.kind == "msw":
+                factors.append(Factor("onehot", None, factor.indices, (None,), (None,), offset + 1))
+        free = self._free(rule, [index for factor in factors for index in factor.indices])
+        result, result_axes = self._operate(rule, free, tuple(index_axes[i] for i in free))
+        in_goal = frozenset(slot for slot in slots if slot >= 0)
+        return Body(rule, tuple(factors), index_axes, free, result, result_axes, in_goal)
+
+    @staticmethod
+    def _variable_axis(rule: Rule, slot: Slot) -> str:
+        local = f"$local{rule.clause.order}#{-slot.number}"
+        return slot_axis(slot.number) if slot.number >= 0 else local
+
+    def _subgoal(
+        self, rule: Rule, atom: Atom, offset: int, number: int
+    ) -> tuple[Factor, tuple[str, ...]]:
+        kind = self.kinds[number]
+        indices, own = kind.indices if atom.indices is None else atom.indices, kind.axes
+        if len(indices) != len(own):
+            if not self.axes.guessing:
+                raise rule.clause.error(
+                    f"shape mismatch: {atom.text} has the free indices [{','.join(kind.indices)}], "
+                    f"but subgoal/2 gives it [{','.join(indices)}]. Give one name for each."
+                )
+            own = tuple(f"$guess{rule.clause.order}.{offset}#{n}" for n in range(len(indices)))
+        return Factor("subgoal", number, indices, (), (), offset), own
+
+    def _atom(
+        self, rule: Rule, atom: Atom, offset: int, to: Reference
+    ) -> tuple[Factor, tuple[str, ...]]:
+        indices = (f"$outcome{offset}",) if atom.kind == "msw" else atom.indices or ()
+        if atom.kind == "scalar":
+            return Factor("scalar", None, (), (), (), offset), ()
+        if to.kind == "fact":
+            columns = tuple(axis_of(f"$fact({to.source})", n) for n in range(len(to.keys)))
+            return Factor("fact", to.source, (), to.keys, columns, offset), ()
+        key_axes: tuple[str, ...] = ()
+        given: tuple[int | None, ...] | None = None
+        if to.kind == "onehot":
+            # One axis for each size, since a clause may be used at several.
+            size = to.shape or self.setting.ranges.get(indices[0], "")
+            key_axes = own = (f"$onehot{rule.clause.order}.{offset}({size})#{indices[0]}",)
+        elif to.kind == "input":
+            assert isinstance(to.source, int)
+            variable = self.goal.variables[to.source]
+            own = tuple(input_axis(variable, n) for n in range(len(indices)))
+            given, origin = self.inputs.get(to.source), f"in the input {variable}"
+            if given == (1,) and not indices:
+                given = ()
+        else:
+            tensor = self.tensors[str(to.source)]
+            key_axes, own = tensor.axes[: len(to.keys)], tensor.axes[len(to.keys) :]
+            if tensor.constant:
+                given, origin = self.setting.constants[tensor.name], f"in tensors[{tensor.name!r}]"
+        for index, axis in zip(indices, own, strict=True):
+            self.axes.places.setdefault(axis, (index, rule.clause))
+        for axis in key_axes:
+            self.axes.places.setdefault(axis, (f"of the keys of {to.source}", rule.clause))
+        if given is not None:
+            self._fix(rule, atom, key_axes + own, given, origin)
+        if to.shape is not None:
+            self._fix(rule, atom, own, to.shape, f"in the declaration of {atom.text}")
+        kind = "onehot" if to.kind == "onehot" else "input" if to.kind == "input" else "tensor"
+        return Factor(kind, to.source, indices, to.keys, key_axes, offset), own
+
+    def _fix(
+        self, rule: Rule, atom: Atom, axes: Sequence[str], shape: Sequence[int | None], origin: str
+    ) -> None:
+        if len(axes) != len(shape):
+            raise rule.clause.error(
+                f"shape mismatch: {atom.text} needs {len(axes)} axes here, but has the shape "
+                f"{list(shape)} {origin}. Give one index for each axis."
+            )
+        for axis, size in zip(axes, shape, strict=True):
+            if size is not None:
+                self.axes.fix(axis, size, origin, rule.clause)
+
+    @staticmethod
+    def _free(rule: Rule, shown: list[str]) -> tuple[str, ...]:
+        if rule.free is None:
+            return free_indices(shown)
+        if len(set(rule.free)) != len(rule.free) or not set(rule.free) <= set(shown):
+            present = ",".join(i for i in dict.fromkeys(shown) if not i.startswith("$"))
+            raise rule.clause.error(
+                f"free([{','.join(rule.free)}]) must list indices of the body, each once. The body "
+                f"has [{present}]."
+            )
+        return rule.free
+
+    def _operate(
+        self, rule: Rule, indices: tuple[str, ...], axes: tuple[str, ...]
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        for position, operator in reversed(list(enumerate(rule.operators))):
+            sizes = tuple(self.axes.size(axis) or self.hints.get(axis) for axis in axes)
+            try:
+                change = self.setting.operator_shape(operator, sizes)
+            except ValueError as error:
+                raise rule.clause.error(str(error)) from error
+            if isinstance(change, int):
+                indices, axes = indices[: len(indices) - change], axes[: len(axes) - change]
+                continue
+            name = terms.show(operator)
+            if change is None:
+                self.axes.guessing = True
+                axes = tuple(f"$guess{rule.clause.order}:{position}#{i}" for i in indices)
+                continue
+            extra = tuple(f"{name}{n + 1}" for n in range(len(indices), len(change)))
+            indices = (indices + extra)[: len(change)]
+            axes = tuple(axis_of(f"${name}{list(sizes)}", n) for n in range(len(change)))
+            for index, axis, size in zip(indices, axes, change, strict=True):
+                self.axes.places.setdefault(axis, (index, rule.clause))
+                self.axes.fix(axis, size, f"in the result of {name}", rule.clause)
+        return indices, axes

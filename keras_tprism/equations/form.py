@@ -1,0 +1,163 @@
+"""Tensor equations: the one form between the search and the runtime.
+
+Nodes of the explanation graph that have the same predicate, indices and inputs are one `Kind`.
+A kind's value is a sum of `Product`s, and a product holds all its ground instances as columns.
+
+Every axis has a name, such as `v#0` for the rows of the table `v`. Sizes and vocabularies are
+kept by axis name, so they outlive any one graph.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+from keras_tprism.equations.graph import Goal, Graph, Ints, Rule
+from keras_tprism.equations.vocabulary import Vocabulary
+from keras_tprism.limits import Limits
+from keras_tprism.relation import Relation
+from keras_tprism.terms import Slot, Term
+
+# Given an operator and the sizes that it gets: how many last indices it removes, or the sizes
+# that it gives, or None if that cannot be said yet. Raises ValueError if it does not apply.
+OperatorShape = Callable[[Term, tuple[int | None, ...]], int | tuple[int, ...] | None]
+
+MAX_UNROLLED_INSTANCES = 128
+
+
+def axis_of(tensor: str, position: int) -> str:
+    return f"{tensor}#{position}"
+
+
+def slot_axis(slot: int) -> str:
+    """The name under which a goal variable's vocabulary is kept."""
+    return f"$slot#{slot}"
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """A weight or a constant. A table's first `keys` axes are chosen by the keys in its name."""
+
+    name: str
+    pattern: Term  # The name in the program, with a variable for each key.
+    keys: int
+    rank: int
+    joint: bool = False  # Whether several keys together name one row.
+    constant: bool = False
+    constraint: Term = None
+    outcomes: tuple[Term, ...] | None = None
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(axis_of(self.name, n) for n in range(self.keys + self.rank))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An operand of a product.
+
+    `source` is a tensor's name, a relation's name, a dense input's slot or a subgoal's kind. Each
+    of `keys` is a placeholder, or None where the instances say which symbol it is.
+    """
+
+    kind: Literal["tensor", "onehot", "input", "scalar", "subgoal", "fact"]
+    source: Any
+    indices: tuple[str, ...]
+    keys: tuple[Slot | None, ...]
+    key_axes: tuple[str | None, ...]  # None for a switch's outcome, which is a position.
+    offset: int
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """One clause body's einsum, with its operators, for all the instances that share its form."""
+
+    rule: Rule
+    factors: tuple[Factor, ...]
+    axes: Mapping[str, str]  # The axis of each index.
+    free: tuple[str, ...]  # What the einsum leaves.
+    result: tuple[str, ...]  # What the operators leave.
+    order: tuple[int, ...]  # For each of the kind's indices, its position in `result`.
+    instances: Ints
+    # For each factor: the ids of each ground key, a scalar's numbers, or a subgoal's nodes.
+    columns: list[tuple[Any, ...]] = field(default_factory=list)
+
+    @property
+    def joins(self) -> list[int]:
+        return [n for n, factor in enumerate(self.factors) if factor.kind == "fact"]
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    predicate: str
+    indices: tuple[str, ...]
+    axes: tuple[str, ...]
+    slots: frozenset[int]  # The goal's variables on which its values depend.
+    products: list[Product] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The tensors, sizes and symbols that a layer's weights are made for."""
+
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)
+    vocabularies: dict[str, Vocabulary] = field(default_factory=dict)
+    bounds: dict[str, int] = field(default_factory=dict)  # How many ids each vocabulary has.
+
+    def shape(self, axes: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(self.sizes[axis] for axis in axes)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the user said beside the program."""
+
+    ranges: Mapping[str, int]
+    constants: Mapping[str, tuple[int, ...]]
+    declared: Mapping[str, Vocabulary]
+    constraints: Mapping[str, Term]
+    facts: Mapping[str, Relation]
+    operator_shape: OperatorShape
+    limits: Limits
+    inverse: bool = False
+    hide: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The order of a graph. Nodes on a common cycle share a component."""
+
+    components: Ints
+    levels: Ints  # By component: the longest way down to a leaf.
+    cyclic: Any  # By component: whether it holds a cycle.
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    goal: Goal
+    graph: Graph
+    structure: Structure
+    kinds: list[Kind]
+    node_kinds: Ints
+    roots: Ints
+    layout: Layout
+    facts: dict[str, Ints]  # The joined relations, as ids.
+    missing: Exception | None  # What stands in the way of running them, if anything.
+
+    @cached_property
+    def root_kind(self) -> Kind | None:
+        proved = self.roots[self.roots >= 0]
+        return self.kinds[self.node_kinds[proved[0]]] if len(proved) else None
+
+    @cached_property
+    def unrolled(self) -> bool:
+        """Whether the graph is the same for every row, and small enough to trace node by node."""
+        return (
+            not self.goal.slots("structural")
+            and self.root_kind is not None
+            and len(self.graph.heads) <= MAX_UNROLLED_INSTANCES
+            and not self.structure.cyclic.any()
+        )

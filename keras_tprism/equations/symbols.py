@@ -1,0 +1,193 @@
+"""Gives each set of axes its vocabulary, and turns the graph's ground keys into ids."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+
+from keras_tprism import terms
+from keras_tprism.equations.axes import Axes
+from keras_tprism.equations.form import Factor, Kind, Layout, Product, Setting, axis_of, slot_axis
+from keras_tprism.equations.graph import Goal, Graph, Ints
+from keras_tprism.equations.naming import Naming
+from keras_tprism.equations.vocabulary import Vocabulary, is_whole
+from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.terms import Term
+
+
+class UnknownKey(DataError):
+    """A ground key has no row. `nodes` are those of the graph that use it."""
+
+    nodes: Ints
+
+
+class Symbols:
+    """Attributes: `vocabularies`, by axis."""
+
+    def __init__(self, graph: Graph, naming: Naming, kinds: Sequence[Kind], axes: Axes) -> None:
+        self._graph, self._naming, self._axes = graph, naming, axes
+        self._products = [product for kind in kinds for product in kind.products]
+        self.vocabularies: dict[str, Vocabulary] = {}
+        tensors = naming.tensors.values()
+        self._rows = {a for t in tensors if not t.constant for a in t.axes[: t.keys]}
+        self._constant = {axis for t in tensors if t.constant for axis in t.axes}
+        self._keyed = {a for p in self._products for f in p.factors for a in f.key_axes if a}
+        self._joined = {f.source for p in self._products for f in p.factors if f.kind == "fact"}
+
+    def has_symbols(self, axis: str) -> bool:
+        """Whether keys choose along this axis."""
+        return not self._axes.space(axis).isdisjoint(self._keyed | self._rows)
+
+    def learn(
+        self,
+        goal: Goal,
+        setting: Setting,
+        earlier: Layout,
+        data: Mapping[int, Sequence[Term]],
+        grow: bool,
+    ) -> None:
+        """Sets the vocabularies. With `grow` they take in `data`, by slot, and the graph's keys."""
+        met: defaultdict[str, list[Sequence[Term]]] = defaultdict(list)
+        if grow:
+            for slot, symbols in data.items():
+                met[slot_axis(slot)].append(symbols)
+            for name in self._joined:
+                for column, symbols in enumerate(setting.facts[name].values):
+                    met[axis_of(f"$fact({name})", column)].append(symbols)
+            for product in self._products:
+                for factor in product.factors:
+                    for position, axis in enumerate(factor.key_axes):
+                        if axis and factor.keys[position] is None:
+                            met[axis].append(self._keys(product, factor, position)[0])
+        if setting.hide in self._joined:
+            for column, slot in enumerate(goal.columns):
+                self._axes.share_symbols(axis_of(f"$fact({setting.hide})", column), slot_axis(slot))
+        slots = {slot_axis(slot) for slot in goal.slots("lookup", "label")}
+        given = {
+            axis: v for name, v in setting.declared.items() for axis in self._named(goal, name)
+        }
+        for axis in (*slots, *given, *self._rows):
+            self._axes.add(axis)
+        for space in self._axes.spaces():
+            if slots.union(self._keyed, self._rows, given).isdisjoint(space):
+                continue
+            symbols = list(chain.from_iterable(part for axis in space for part in met[axis]))
+            start = self._start(space, given, earlier.vocabularies, symbols)
+            vocabulary = start.extended(symbols)
+            if setting.inverse and slot_axis(goal.columns[1]) in space:
+                vocabulary = vocabulary.with_inverses()
+            self.vocabularies.update(dict.fromkeys(space, vocabulary))
+
+    def _named(self, goal: Goal, name: str) -> list[str]:
+        """The axes that a name in `vocabularies=` means: a tensor's first, a variable, an index."""
+        tensor = self._naming.tensors.get(name)
+        if tensor is not None:
+            return list(tensor.axes[:1])
+        if name in goal.variables:
+            return [slot_axis(goal.variables.index(name))]
+        return [p.axes[name] for p in self._products if name in p.axes]
+
+    def unused(self, goal: Goal, setting: Setting) -> list[str]:
+        return [name for name in setting.declared if not self._named(goal, name)]
+
+    def _start(
+        self,
+        space: list[str],
+        given: Mapping[str, Vocabulary],
+        earlier: Mapping[str, Vocabulary],
+        symbols: list[Term],
+    ) -> Vocabulary:
+        settled = [given[axis] for axis in space if axis in given]
+        before = [earlier[axis] for axis in space if axis in earlier]
+        settled = settled or [v for v in before if v.closed or v.symbols]
+        if any(
+            v is not settled[0] and (v.symbols, v.count) != (settled[0].symbols, settled[0].count)
+            for v in settled
+        ):
+            raise ProgramError(
+                f"{self._tensor_names(space)} share their keys, so they need one vocabulary, but "
+                "have different ones. Give one in vocabularies=, or adapt a new layer on all "
+                "the goals at once."
+            )
+        if settled:
+            return settled[0]
+        on_constant = not self._constant.isdisjoint(space)
+        on_facts = any(axis.startswith("$fact") for axis in space)
+        if not on_constant and (on_facts or not self._rows.isdisjoint(space)):
+            return Vocabulary([])
+        text = next((symbol for symbol in symbols if not is_whole(symbol)), None)
+        if text is None:
+            return Vocabulary()
+        if on_constant:
+            names = self._tensor_names([axis for axis in space if axis in self._constant])
+            raise DataError(
+                f"The symbol {terms.show(text)} picks a position in the constant {names}, whose "
+                "positions have no names. Use integers, give the constant as a DataFrame, or "
+                "list the symbols in order in vocabularies=.",
+                value=text,
+            )
+        return Vocabulary([])
+
+    @staticmethod
+    def _tensor_names(space: Sequence[str]) -> str:
+        names = dict.fromkeys(axis.rpartition("#")[0] for axis in space if axis[0] != "$")
+        return " and ".join(names) or "the goal's arguments"
+
+    def _keys(self, product: Product, factor: Factor, position: int) -> tuple[list[Term], Ints]:
+        """The distinct symbols at one key of a factor, and each instance's among them."""
+        column = self._graph.column(product.instances, factor.offset)
+        names, inverse = np.unique(column, return_inverse=True)
+        return [self._naming.keys[n][position] for n in names.tolist()], inverse
+
+    def fill_columns(self, layout: Layout) -> None:
+        for product in self._products:
+            for factor in product.factors:
+                product.columns.append(self._columns(product, factor, layout))
+
+    def _columns(self, product: Product, factor: Factor, layout: Layout) -> tuple:
+        if factor.kind == "subgoal":
+            return (self._graph.column(product.instances, factor.offset),)
+        if factor.kind == "scalar" or factor.key_axes == (None,):
+            numbers, inverse = self._keys(product, factor, 0)
+            return (np.array(numbers)[inverse],)
+        return tuple(
+            None if key else self._ids(product, factor, position, layout)
+            for position, key in enumerate(factor.keys)
+        )
+
+    def _ids(self, product: Product, factor: Factor, position: int, layout: Layout) -> Ints:
+        axis = str(factor.key_axes[position])
+        vocabulary, size = layout.vocabularies[axis], layout.sizes.get(axis)
+        symbols, inverse = self._keys(product, factor, position)
+        ids = vocabulary.ids(symbols, size)
+        if (ids < 0).any():
+            first = int(np.argmin(ids))
+            clause = product.rule.clause
+            error = UnknownKey(
+                f"{factor.source or 'onehot'} at {clause.file}, line {clause.line}, has no row "
+                f"for this key: {vocabulary.complaint(symbols[first], size)}",
+                value=symbols[first],
+            )
+            error.nodes = self._graph.heads[product.instances[inverse == first]]
+            raise error
+        return ids[inverse]
+
+    def fact_ids(self, setting: Setting, layout: Layout) -> dict[str, Ints]:
+        """The rows of each joined relation, as ids."""
+        tables = {}
+        for name in sorted(self._joined):
+            relation, columns = setting.facts[name], []
+            for column, symbols in enumerate(relation.values):
+                axis = axis_of(f"$fact({name})", column)
+                vocabulary, bound = layout.vocabularies[axis], layout.bounds.get(axis)
+                ids = vocabulary.ids(symbols, bound)
+                if (ids < 0).any():
+                    symbol = symbols[int(np.argmin(ids))]
+                    problem = vocabulary.complaint(symbol, bound)
+                    raise DataError(f"facts[{name!r}], column {column}: {problem}", None, column)
+                columns.append(ids[relation.codes[:, column]])
+            tables[name] = np.stack(columns, axis=1)
+        return tables

@@ -1,0 +1,71 @@
+"""The contraction plan, as recorded from a real call."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from keras import ops
+
+from keras_tprism.equations.plan import Step
+from keras_tprism.errors import DataError
+from keras_tprism.runner import Runner
+from keras_tprism.runtime.call import Opening
+from keras_tprism.runtime.operands import CANDIDATE, Operand
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """`clauses` pairs each clause's head with its steps, in the order in which they run."""
+
+    clauses: list[tuple[str, list[Step]]]
+
+    @classmethod
+    def of(cls, runner: Runner, variable: str | None, rows: int, candidates: int | None) -> Plan:
+        engine, compiled = runner.ready(), runner.compiled
+        goal, opening = compiled.goal, None
+        if variable is not None:
+            slot = compiled.slot_of(variable, "lookup")
+            count = compiled.vocabulary(slot)[1] or 1
+            chosen = ops.arange(candidates or count, dtype="int32") % count
+            opening = Opening(slot, Operand(chosen, (CANDIDATE,)))
+        if set(compiled.inputs) != set(goal.slots("dense")):
+            raise DataError(
+                "The plan depends on the dense inputs' shapes. Call the layer once first."
+            )
+        ids = {slot: ops.zeros(rows, "int32") for slot in goal.columns}
+        for slot in goal.slots("structural"):
+            ids[slot] = ops.convert_to_tensor(np.arange(rows) % len(compiled.goals), "int32")
+        inputs = {slot: ops.zeros((rows, *shape)) for slot, shape in compiled.inputs.items()}
+        log: list = []
+        runner.start(engine, rows, ids, inputs, plans=log).output(runner.ring, opening)
+        # A recursive clause is run for each round and then for all of them, which is what counts.
+        last = {id(term): n for n, (term, _) in enumerate(log)}
+        kept = [x for n, x in enumerate(log) if compiled.equations.unrolled or last[id(x[0])] == n]
+        return cls([(term.rule.clause.head, steps) for term, steps in kept])
+
+    @property
+    def cost(self) -> int:
+        """The multiplications in all."""
+        return sum(step.cost for _, steps in self.clauses for step in steps if len(step.inputs) > 1)
+
+    @property
+    def largest(self) -> int:
+        """The entries of the largest result."""
+        return max((step.size for _, steps in self.clauses for step in steps), default=0)
+
+    def __repr__(self) -> str:
+        def shown(labels: tuple[str, ...]) -> str:
+            return "[" + ",".join(label.lstrip("@$") for label in labels) + "]"
+
+        lines = []
+        for head, steps in self.clauses:
+            work = [step for step in steps if step.inputs != (step.output,)]
+            lines += [head] * bool(work)
+            for step in work:
+                sign = " * " if step.positions else " + "
+                text = f"{sign.join(map(shown, step.inputs))} -> {shown(step.output)}"
+                lines.append(f"  {text:<52} cost {step.cost:>14,}  size {step.size:>12,}")
+        return "\n".join(
+            [*lines, f"{self.cost:,} multiplications; largest result {self.largest:,}"]
+        )

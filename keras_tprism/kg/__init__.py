@@ -1,0 +1,1 @@
+"""Knowledge graphs: ranking and prediction for any program, by opening one argument."""

@@ -1,0 +1,54 @@
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.errors import TPrismError
+from keras_tprism.keras_hooks import note_of
+from keras_tprism.losses.labels import at_labels
+from keras_tprism.runtime.backend import xp
+
+_SMALLEST = 1e-37
+
+
+@keras.saving.register_keras_serializable(package="keras_tprism")
+class NegativeLogLikelihood(keras.losses.Loss):
+    """`-log q(G)`, for a program whose values are probabilities.
+
+    A scalar goal needs no labels. A goal with one free index takes an integer label a row.
+
+    Args:
+        from_logs: Whether the values are logarithms already. By default, whether they come
+            straight from a layer with `semiring="log"`.
+    """
+
+    def __init__(self, from_logs: bool | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.from_logs = from_logs
+
+    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+        note = note_of(y_pred)
+        from_logs = bool(note and note.logarithm) if self.from_logs is None else self.from_logs
+        values = ops.convert_to_tensor(y_pred, self.dtype)
+        if tuple(values.shape[1:]) not in ((), (1,)):
+            values = at_labels(None if y_true is None else ops.convert_to_tensor(y_true), values)[1]
+        if not from_logs:
+            error = TPrismError(
+                "NegativeLogLikelihood got a negative value, or only zeros. It needs probabilities: "
+                'use msw/2 or a softmax, and semiring="log" if they underflow. For logarithms '
+                "from elsewhere, pass from_logs=True."
+            )
+            xp.require(
+                ops.logical_not(ops.logical_or(ops.any(values < 0), ops.all(ops.equal(values, 0)))),
+                error,
+            )
+            values = ops.log(ops.where(ops.equal(values, 0), _SMALLEST, values))
+        return super().__call__(values, values, sample_weight)
+
+    def call(self, y_true: Any, y_pred: Any) -> Any:
+        return -ops.reshape(y_pred, (-1,))
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"from_logs": self.from_logs}

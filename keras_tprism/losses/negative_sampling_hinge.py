@@ -1,0 +1,28 @@
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.losses.sampling_loss import SamplingLoss
+
+
+@keras.saving.register_keras_serializable(package="keras_tprism")
+class NegativeSamplingHinge(SamplingLoss):
+    """The paper's loss: `max(0, margin - positive + negative)`, averaged over the negatives.
+
+    Args:
+        margin: How far a true goal should score above a corrupted one.
+        negatives: See `SamplingLoss`, which describes the other arguments too.
+    """
+
+    def __init__(self, margin: float = 1.0, negatives: int | None = 100, **kwargs: Any) -> None:
+        super().__init__(negatives, **kwargs)
+        self.margin = margin
+
+    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+        return self.average(ops.relu(negatives + (self.margin - positive)), weights)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"margin": self.margin}

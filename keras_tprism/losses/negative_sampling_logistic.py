@@ -1,0 +1,29 @@
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.losses.sampling_loss import SamplingLoss
+
+
+@keras.saving.register_keras_serializable(package="keras_tprism")
+class NegativeSamplingLogistic(SamplingLoss):
+    """`softplus(-positive - offset)`, plus the mean of `softplus(negative + offset)`.
+
+    Args:
+        offset: Added to every score. A distance model, whose scores are negative, needs one.
+        negatives: See `SamplingLoss`, which describes the other arguments too.
+    """
+
+    def __init__(self, offset: float = 0.0, negatives: int | None = 100, **kwargs: Any) -> None:
+        super().__init__(negatives, **kwargs)
+        self.offset = offset
+
+    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+        true = ops.softplus(-positive[:, 0] - self.offset)
+        return true + self.average(ops.softplus(negatives + self.offset), weights)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"offset": self.offset}

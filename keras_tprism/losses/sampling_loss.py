@@ -1,0 +1,107 @@
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.errors import TPrismError
+from keras_tprism.keras_hooks import note_of
+from keras_tprism.losses.labels import at_labels
+
+
+class SamplingLoss(keras.losses.Loss):
+    """The base of losses that compare a true goal with corrupted ones.
+
+    Given to the layer, it samples the corrupted goals, and only their scores are computed. Given
+    to `compile`, it takes a score for every candidate and integer labels, and uses them all.
+
+    A subclass defines `score_loss`:
+
+    ```python
+    @keras.saving.register_keras_serializable()
+    class Pairwise(tp.losses.SamplingLoss):
+        def score_loss(self, positive, negatives, weights):
+            return self.average(keras.ops.softplus(negatives - positive), weights)
+    ```
+
+    Args:
+        negatives: How many candidates to sample for each goal. `None`, or as many as there are,
+            scores them all.
+        corrupt: The goal variable to replace, or a list of them. By default the last.
+        group_size: How many goals of a batch share one sample. The paper's is 1.
+        adversarial_temperature: If positive, a negative counts in proportion to
+            `exp(temperature * score)`, so that training attends to the hard ones.
+    """
+
+    def __init__(
+        self,
+        negatives: int | None = 100,
+        corrupt: str | Sequence[str] | None = None,
+        group_size: int = 32,
+        adversarial_temperature: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        for name, value in (
+            ("negatives", 1 if negatives is None else negatives),
+            ("group_size", group_size),
+        ):
+            if not hasattr(value, "__index__") or value < 1:
+                raise ValueError(f"{name} must be a positive integer. Received: {value!r}")
+        self.negatives = negatives and int(negatives)
+        self.corrupt = [corrupt] if isinstance(corrupt, str) else list(corrupt or ())
+        self.group_size = int(group_size)
+        self.adversarial_temperature = adversarial_temperature
+
+    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+        """The loss of each goal, of shape `(batch,)`.
+
+        Args:
+            positive: The true goals' scores, `(batch, 1)`. Higher is better.
+            negatives: The corrupted goals' scores, `(batch, samples)`.
+            weights: How many candidates each sample stands for, `(batch, samples)`. It is zero
+                where the sample is the true answer.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define score_loss.")
+
+    @staticmethod
+    def average(values: Any, weights: Any) -> Any:
+        """The weighted mean of each row."""
+        return ops.sum(values * weights, axis=-1) / ops.maximum(ops.sum(weights, axis=-1), 1e-9)
+
+    def of_samples(self, positive: Any, scores: Any, false: Any, candidates: int) -> Any:
+        """The loss of each goal. `false` says which samples differ from the true answer."""
+        weights = ops.cast(false, scores.dtype)
+        if self.adversarial_temperature:
+            logits = ops.where(
+                false, ops.stop_gradient(scores) * self.adversarial_temperature, -1e30
+            )
+            weights = weights * ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
+        share = (candidates - 1) / ops.maximum(ops.sum(weights, axis=-1, keepdims=True), 1.0)
+        return self.score_loss(positive, scores, weights * share)
+
+    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+        note = note_of(y_pred)
+        if len(y_pred.shape) < 2 or y_pred.shape[-1] == 1:
+            raise TPrismError(
+                f"{type(self).__name__} in compile needs a score for every candidate, but the "
+                "model's output is one score a goal. Give the loss to the layer instead: "
+                "TPrismLayer(..., loss=loss), and compile with only an optimizer."
+            )
+        if y_true is None:
+            at_labels(None, y_pred)
+        if note is not None and note.candidates is not None:
+            y_pred = y_pred[..., : note.candidates]
+        return super().__call__(y_true, y_pred, sample_weight)
+
+    def call(self, y_true: Any, y_pred: Any) -> Any:
+        labels, positive = at_labels(y_true, y_pred)
+        count = y_pred.shape[-1]
+        false = ops.not_equal(ops.arange(count, dtype="int32"), labels)
+        return self.of_samples(positive, y_pred, false, count)
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("negatives", "corrupt", "group_size", "adversarial_temperature")
+        return super().get_config() | {name: getattr(self, name) for name in names}

@@ -1,0 +1,93 @@
+"""The loss that a layer applies itself: it draws the corrupted goals and scores only those."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.compiled import Compiled
+from keras_tprism.equations.graph import Goal
+from keras_tprism.errors import ProgramError
+from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
+from keras_tprism.runtime.call import Opening
+from keras_tprism.runtime.engine import Run
+from keras_tprism.runtime.operands import CANDIDATE, GROUP, Array, Operand, in_rows
+from keras_tprism.runtime.semirings import Real
+
+_VALIDATION_SEED = 1
+
+
+class Objective:
+    def __init__(self, loss: keras.losses.Loss, goal: Goal, inverse: bool) -> None:
+        self.loss, self._goal = loss, goal
+        if isinstance(loss, SamplingLoss):
+            self._slots = list(dict.fromkeys(self._corrupted(loss, inverse)))
+        elif not goal.slots("label") and not isinstance(loss, NegativeLogLikelihood):
+            raise ProgramError(
+                f"the loss {loss.name} needs labels, and {goal.text} has no unused argument to hold "
+                "them. Give it to compile, and the labels to fit."
+            )
+
+    def _corrupted(self, loss: SamplingLoss, inverse: bool) -> list[int]:
+        goal = self._goal
+        names = [goal.variables[slot] for slot in goal.columns]
+        if not names or not set(loss.corrupt) <= set(names):
+            raise ProgramError(
+                f"corrupt= must name columns of the goal {goal.text}: {', '.join(names)}. "
+                f"Received: {loss.corrupt}"
+            )
+        slots = [goal.variables.index(name) for name in loss.corrupt]
+        slots = slots or [goal.columns[2 if inverse else -1]]
+        for slot in slots:
+            if goal.roles[slot] == "structural":
+                raise ProgramError(
+                    f"{goal.variables[slot]} cannot be sampled, because the program inspects it. "
+                    "Corrupt an argument that is only a key of tensors, or train on labelled goals. "
+                    "If only facts inspect it, give the goal a clause without facts, such as one "
+                    "of scalar(0), and they are joined in the step."
+                )
+        # With inverse relations, a subject is the object of the inverted row.
+        return [goal.columns[2] if inverse and slot == goal.columns[0] else slot for slot in slots]
+
+    def __call__(
+        self, compiled: Compiled, run: Run, ring: Real, output: Array, weights: Array
+    ) -> Array:
+        """The batch's loss. `output` is the layer's, and `weights` are by row, or None."""
+        labels = self._goal.slots("label")
+        if not isinstance(self.loss, SamplingLoss):
+            return self.loss(run.call.ids[labels[-1]] if labels else None, output, weights)
+        losses = []
+        for slot in self._slots:
+            if slot in labels:
+                losses.append(self.loss(run.call.ids[slot], output, weights))
+                continue
+            each = self._sampled(self.loss, compiled, run, ring, slot, output)
+            each = each if weights is None else each * weights
+            losses.append(ops.sum(each) if self.loss.reduction == "sum" else ops.mean(each))
+        return sum(losses[1:], losses[0]) / len(losses)
+
+    def _sampled(
+        self, loss: SamplingLoss, compiled: Compiled, run: Run, ring: Real, slot: int, output: Array
+    ) -> Array:
+        call, count = run.call, compiled.vocabulary(slot)[1]
+        if tuple(output.shape[1:]) != (1,) or count is None:
+            raise ProgramError(
+                f"a sampling loss needs one score a goal, but {self._goal.text} has the shape "
+                f"{tuple(output.shape[1:])}. Sum over its free indices."
+            )
+        if loss.negatives is None or loss.negatives >= count:
+            drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
+            by_row: Any = drawn.array
+        else:
+            # Outside training the sample is fixed, so that a validation loss can be compared.
+            seed = call.seed if call.training else _VALIDATION_SEED + slot
+            groups = (call.rows + loss.group_size - 1) // loss.group_size
+            sample = keras.random.randint((groups, loss.negatives), 0, count, seed=seed)
+            drawn = Operand(sample, (GROUP, CANDIDATE))
+            by_row = in_rows(drawn, loss.group_size, call.rows).array
+        scores = run.output(ring, Opening(slot, drawn, loss.group_size))
+        scores = ops.cast(ops.reshape(scores, (-1, drawn.size(CANDIDATE))), loss.dtype)
+        false = ops.not_equal(by_row, ops.expand_dims(call.ids[slot], 1))
+        return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count)

@@ -1,0 +1,122 @@
+:- module(compiler, [compile_clauses/1, compiled_predicate/2, site_goal/3]).
+:- use_module(reply).
+:- use_module(calls).
+:- use_module(bodies).
+
+/** <module> Rewrites tensor clauses as Prolog that reports what each proof step used.
+
+A clause of p/N becomes one of 'p step'/N+3, whose further arguments are the interned terms known
+before and after it, and step(Clause, Sites, Operands, Witness):
+
+  - Sites lists the parts of the body that were passed, each as Site-Detail;
+  - Operands lists a subgoal's node, or a term to be named, for each part that has one;
+  - Witness lists the clause's variables, if a plain goal could give the same answer twice.
+
+Cuts, conditions and first-argument indexing stay Prolog's own.
+*/
+
+%!  compiled_predicate(?CompiledName, ?Indicator) is nondet.
+:- dynamic compiled_predicate/2.
+
+%!  site_goal(?Site, ?Witness, ?Goal) is nondet.
+%   The goal at Site, as it reads once the clause's variables have the values Witness.
+:- dynamic site_goal/3.
+
+%!  compile_clauses(+Labels) is det.
+%   With Labels, every clause has a witness, from which the search spells out its instances.
+compile_clauses(Labels) :-
+    forall(tensor_valued(Predicate), compile_entry(Predicate)),
+    forall(tensor_clause(Id, Head, Parsed, Names),
+           compile_clause(Id, Head, Parsed, Names, Labels)).
+
+compile_entry(Name/Arity) :-
+    functor(Head, Name, Arity),
+    Head =.. [_|Arguments],
+    step_head(Head, Known0, Known, Step, Compiled),
+    functor(Compiled, CompiledName, _),
+    assertz(compiled_predicate(CompiledName, Name/Arity)),
+    assertz(search:(step(Name, Arguments, Known0, Known, Step) :- program:Compiled)).
+
+step_head(Head, Known0, Known, Step, Compiled) :-
+    Head =.. [Name|Arguments],
+    atom_concat(Name, ' step', CompiledName),
+    append(Arguments, [Known0, Known, Step], All),
+    Compiled =.. [CompiledName|All].
+
+compile_clause(Id, Head, Parsed, Names, Labels) :-
+    written_clause(Id, _, _, _, Place),
+    source_text(Head, Names, Text),
+    indicator(Head, Name/Arity),
+    reply(clause(Id, Name, Arity, Text, Place)),
+    (   ( Labels == true ; body_part(Parsed, plain(Goal)), may_repeat(Goal) )
+    ->  term_variables(Head-Parsed, Witness)
+    ;   Witness = none
+    ),
+    step_head(Head, Known0, Known, step(Id, Sites, Operands, Witness), Compiled),
+    code(Parsed, in(Id, Names, Witness), s(Known0, Sites, Operands), s(Known, [], []), Body),
+    catch(assertz(program:(Compiled :- Body)), Error, fault_from(clause(Id), Error)).
+
+may_repeat(Body) :-
+    (   var(Body)
+    ;   body_goal(Body, Goal, body),
+        indicator(Goal, Predicate),
+        \+ single_answers(Predicate)
+    ;   sub_term(Sub, Body),
+        compound(Sub),
+        Sub = (_ ; _)
+    ),
+    !.
+
+single_answers(Predicate) :- relation(Predicate), \+ loader:defined(Predicate).
+single_answers(Predicate) :-
+    memberchk(Predicate, [true/0, !/0, (is)/2, (=)/2, (\=)/2, (==)/2, (\==)/2, (<)/2, (>)/2,
+                          (=<)/2, (>=)/2, (=:=)/2, (=\=)/2, (\+)/1, between/3]),
+    \+ loader:defined(Predicate).
+
+% code(+Parsed, +Context, ?Before, ?After, -Code): Before and After are s(Known, Sites, Operands).
+code(and(A, B), Context, S0, S, (First, Second)) :-
+    !,
+    code(A, Context, S0, S1, First),
+    code(B, Context, S1, S, Second).
+code(or(A, B), Context, S0, S, (First ; Second)) :-
+    !,
+    branch(A, Context, S0, S, First),
+    branch(B, Context, S0, S, Second).
+code(if(Arrow, If, A, B), Context, S0, S, (Guarded ; Second)) :-
+    !,
+    branch(and(holds(If), A), Context, S0, S, First),
+    branch(and(holds(\+ If), B), Context, S0, S, Second),
+    Guarded =.. [Arrow, If, First].
+code(plain(Goal), _, S, S, Goal) :- ( Goal == true ; Goal == ! ; Goal == fail ), !.
+code(Part, in(Id, Names, Witness), s(Known0, [Site-Detail|Sites], Operands0),
+     s(Known, Sites, Operands), Code) :-
+    flag(sites, Site, Site + 1),
+    part(Part, Id, Shown, Kind, Detail, Own, Known0-Known, Code),
+    ( memberchk(Kind, [guard, msw, subgoal]) -> Goal = Shown ; Goal = Part ),
+    assertz(site_goal(Site, Witness, Goal)),
+    append(Own, Operands, Operands0),
+    source_text(Shown, Names, Text),
+    ( ground(Shown) -> Literal = true ; Literal = false ),
+    reply(site(Site, Kind, Text, Literal)).
+
+% Each branch binds the shared state when it runs, not when it is compiled.
+branch(Parsed, Context, s(Known0, Sites0, Operands0), s(Known, Sites, Operands),
+       (Sites0 = Sites1, Operands0 = Operands1, Code, Known = Known1)) :-
+    code(Parsed, Context, s(Known0, Sites1, Operands1), s(Known1, Sites, Operands), Code).
+
+% part(+Part, +Clause, -Shown, -Kind, -Detail, -Operands, ?Known, -Code)
+part(plain(Goal), Id, Goal, guard, [], [], K-K, Code) :-
+    (   body_goal(Goal, !, body)
+    ->  Code = Goal
+    ;   Code = catch(Goal, error(E, C), search:raised(Id, error(E, C)))
+    ).
+part(holds(Goal), _, Goal, guard, [], [], K-K, true).
+part(join(Fact, Locals), Id, Fact, fact, [], [fact(Fact)], K-K, search:join(Id, Fact, Locals)).
+part(tensor(Name, Is), _, Name, tensor, Is, [tensor(Name, Is)], K-K, true).
+part(scalar(Number), _, Number, scalar, [], [scalar(Number)], K-K, true).
+part(operator(Operator), _, Operator, operator, Operator, [], K-K, true).
+part(free(Indices), _, Indices, free, Indices, [], K-K, true).
+part(msw(Switch, Value), Id, msw(Switch, Value), msw, [], [switch(Switch, Values), outcome(N)],
+     K-K, search:outcome(Id, Switch, Value, Values, N)).
+part(subgoal(Goal, Renaming), Id, Goal, subgoal, Renaming, [Node], K0-K,
+     search:subgoal(Id, Goal, K0, K, Node)).

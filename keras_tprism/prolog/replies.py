@@ -1,0 +1,133 @@
+"""Turns the child's reply into a goal and its explanation graph."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_tprism import terms
+from keras_tprism.equations.graph import Atom, Clause, Goal, Graph, Ints, Name, Rule
+from keras_tprism.errors import ProgramError
+from keras_tprism.terms import Struct, Term, Var
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The result of a search. `roots` has a node for each row, or -1 where there is no proof."""
+
+    goal: Goal
+    ranges: dict[str, int]
+    graph: Graph
+    roots: Ints
+    outline: tuple[Term, ...]  # The clauses as written, where there was nothing to search.
+
+
+class Reply:
+    """The terms that the child wrote, by name."""
+
+    def __init__(self, lines: list[str]) -> None:
+        self._terms: defaultdict[str, list[tuple[Term, ...]]] = defaultdict(list)
+        if lines[-1].startswith("error("):
+            lines = lines[-2:]
+        for line in lines:
+            try:
+                term = terms.parse(line)
+            except (ValueError, RecursionError) as error:
+                raise ProgramError(
+                    f"a tensor's name must be made of atoms, integers, floats and shallow compound "
+                    f"terms. Received: {line[:200]}"
+                ) from error
+            if isinstance(term, Struct):
+                switch = term.name == "switch"
+                self._terms["name" if switch else term.name].append(term.args)
+
+    def __getitem__(self, name: str) -> list[tuple[Term, ...]]:
+        return self._terms[name]
+
+    def error(self, main_file: str, note: str = "") -> ProgramError:
+        ((message, place),) = self["error"]
+        file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
+        return ProgramError(message + note, file, line or None, text)
+
+    def answer(self, numbers: Ints) -> Answer:
+        clauses = {
+            order: Clause(order, f"{terms.show(name)}/{arity}", head, *place.args)
+            for order, name, arity, head, place in self["clause"]
+        }
+        sites = {site[0]: site[1:] for site in self["site"]}
+        ends = np.flatnonzero(numbers < 0)
+        starts = np.append(0, ends + 1)[:-1]
+        is_operand = np.ones(len(numbers), bool)
+        is_operand[np.concatenate([starts, starts + 1, ends])] = False
+        graph = Graph(
+            tuple(_rule(clauses[order], passed, sites) for order, passed in self["rule"]),
+            tuple(map(_name, self["name"])),
+            numbers[starts],
+            numbers[starts + 1],
+            numbers[is_operand],
+            tuple(label for (label,) in self["label"]),
+            tuple(body for (body,) in self["body"]),
+        )
+        graph, roots = graph.below(np.array(self["roots"][0][0], np.int64))
+        ranges = {terms.show(index): size for index, size in self["range"]}
+        return Answer(self._goal(), ranges, graph, roots, tuple(self["outline"]))
+
+    def _goal(self) -> Goal:
+        sketches = [tuple(map(terms.show, indices)) for (indices,) in self["sketch"]]
+        return Goal(
+            terms.show(_with_variables(self["goal"][0][0])),
+            tuple(name for name, _ in self["variable"]),
+            tuple(role for _, role in self["variable"]),
+            sketches[0] if sketches else None,
+        )
+
+
+def _with_variables(term: Term) -> Term:
+    if isinstance(term, Struct):
+        is_variable = term.name == "$VAR"
+        return Var(term.args[0]) if is_variable else Struct(term.name, _with_variables(term.args))
+    if isinstance(term, Var):
+        return Var("_")
+    return tuple(map(_with_variables, term)) if isinstance(term, tuple) else term
+
+
+def _name(args: tuple[Term, ...]) -> Name:
+    if len(args) == 1:
+        return Name(args[0])
+    if len(args) == 2:
+        return Name(args[0], (len(args[1]),), "switch", args[1])
+    term, shape, constraint = args
+    if not (isinstance(shape, tuple) and all(isinstance(n, int) and n > 0 for n in shape)):
+        raise ProgramError(
+            f"the tensor_atom of {terms.show(term)} must give a list of positive integers. "
+            f"Received: {terms.show(shape)}"
+        )
+    return Name(term, shape, None if constraint == "none" else constraint)
+
+
+def _rule(clause: Clause, passed: tuple[Term, ...], sites: dict[int, tuple]) -> Rule:
+    def indices(term: Term) -> tuple[str, ...]:
+        if not isinstance(term, tuple):
+            raise clause.error(f"indices must be a list, as in [i,j]. Received: {terms.show(term)}")
+        return tuple(map(terms.show, term))
+
+    atoms, operators, guards, free = [], [], [], None
+    for entry in passed:
+        site, detail = entry.args
+        kind, text, literal = sites[site]
+        if kind == "guard":
+            guards.append(text)
+        elif kind == "operator":
+            operators.append(detail)
+        elif kind == "free":
+            if free is not None:
+                raise clause.error("free/1 stands twice in one body. Keep one.")
+            free = indices(detail)
+        elif kind == "subgoal":
+            renamed = None if detail == "own" else indices(detail.args[0])
+            atoms.append(Atom(kind, text, renamed, literal == "true"))
+        else:
+            atoms.append(Atom(kind, text, indices(detail), literal == "true"))
+    return Rule(clause, tuple(atoms), tuple(operators), free, tuple(guards))

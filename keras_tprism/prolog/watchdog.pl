@@ -1,0 +1,73 @@
+:- module(watchdog, [start_watchdog/2, next_goal/1, exhausted/2]).
+:- use_module(reply).
+:- use_module(calls).
+:- use_module(compiler).
+
+/** <module> Stops a search that passes its limits, and says which predicate was growing.
+
+A second thread interrupts the search twenty times a second. The interrupt notes the innermost
+recursive predicate on the stack; the one noted most often gets the blame.
+*/
+
+:- dynamic sample/2.
+
+%!  start_watchdog(+Seconds, +Nodes) is det.
+start_watchdog(Seconds, Nodes) :-
+    next_goal(-1),
+    thread_self(Searcher),
+    thread_create(( repeat, sleep(0.05), thread_signal(Searcher, watchdog:tick(Seconds, Nodes)),
+                    fail
+                  ), _, [detached(true)]).
+
+%!  next_goal(+Row) is det.
+%   Restarts the clock, which runs for each goal by itself.
+next_goal(Row) :-
+    get_time(Now),
+    nb_setval(watched, Row-Now).
+
+tick(Seconds, Nodes) :-
+    put_char(pulse, '.'),
+    flush_output(pulse),
+    nb_getval(watched, Row-Start),
+    prolog_current_frame(Frame),
+    ( growing(Frame, 200, Predicate) -> assertz(sample(Row, Predicate)) ; true ),
+    get_time(Now),
+    flag(nodes, Count, Count),
+    (   Now - Start > Seconds
+    ->  exhausted(search_seconds, Seconds)
+    ;   Count > Nodes
+    ->  exhausted(graph_size, Nodes)
+    ;   true
+    ).
+
+growing(Frame, Depth, Predicate) :-
+    (   prolog_frame_attribute(Frame, predicate_indicator, program:Name/Arity),
+        ( compiled_predicate(Name, Predicate) -> true ; Predicate = Name/Arity ),
+        recursive(Predicate)
+    ->  true
+    ;   Depth > 0,
+        Shallower is Depth - 1,
+        prolog_frame_attribute(Frame, parent, Parent),
+        growing(Parent, Shallower, Predicate)
+    ).
+
+%!  exhausted(+Limit, +Value)
+exhausted(Limit, Value) :-
+    nb_getval(watched, Row-_),
+    reply(row(Row)),
+    Cure = "Give it a base case or bind its arguments; if the search is just large, pass",
+    (   culprit(Row, Predicate),
+        once(( predicate_clause(Predicate, Id, _, Body), Body \== true ))
+    ->  fault(clause(Id), "the search passed the limit ~w=~w while ~q was growing. ~s \c
+                           limits=tp.Limits(~w=...).", [Limit, Value, Predicate, Cure, Limit])
+    ;   fault(none, "the search passed the limit ~w=~w. If it is just large, pass \c
+                     limits=tp.Limits(~w=...).", [Limit, Value, Limit])
+    ).
+
+culprit(Row, Predicate) :-
+    findall(Sampled, sample(Row, Sampled), Samples),
+    msort(Samples, Sorted),
+    clumped(Sorted, Counts),
+    sort(2, @>=, Counts, [Predicate-_|_]).
+culprit(_, Predicate) :- recursive(Predicate).
+culprit(_, Predicate) :- tensor_valued(Predicate), Predicate \= '$goal'/_.

@@ -1,0 +1,35 @@
+"""Regularisers for `TPrismLayer(regularizer=...)`, beside Keras's own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.runtime.operators import safe_sqrt
+
+
+@keras.saving.register_keras_serializable(package="keras_tprism")
+class N3(keras.regularizers.Regularizer):
+    """The sum of the cubes of the entries' sizes (Lacroix, Usunier and Obozinski, 2018).
+
+    Args:
+        strength: The factor on the sum.
+        complex_axis: The axis, counted from the end, that holds real and imaginary parts. An
+            entry's size is then its modulus.
+    """
+
+    def __init__(self, strength: float = 0.01, complex_axis: int | None = None) -> None:
+        if complex_axis is not None and complex_axis >= 0:
+            raise ValueError(f"complex_axis must be negative. Received: {complex_axis}")
+        self.strength, self.complex_axis = float(strength), complex_axis
+
+    def __call__(self, x: Any) -> Any:
+        if self.complex_axis is None:
+            return self.strength * ops.sum(ops.square(x) * ops.abs(x))
+        squares = ops.sum(ops.square(x), axis=self.complex_axis)
+        return self.strength * ops.sum(squares * safe_sqrt(squares))
+
+    def get_config(self) -> dict[str, Any]:
+        return {"strength": self.strength, "complex_axis": self.complex_axis}

@@ -1,0 +1,162 @@
+"""The backend functions for JAX and PyTorch. Integers are NumPy arrays; see `traced` for each."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+from keras import ops
+
+Array = Any
+_TORCH = keras.backend.backend() == "torch"
+if _TORCH:
+    import torch
+else:
+    import jax
+
+where = np.where
+largest = np.max
+nonzero = np.flatnonzero
+length = len
+
+
+def plain_python(function: Callable) -> Callable:
+    return function
+
+
+def constant(values: Any, dtype: str | None = None) -> Array:
+    if np.asarray(values).dtype.kind == "i":
+        return np.asarray(values)
+    with contextlib.nullcontext() if _TORCH else jax.ensure_compile_time_eval():
+        return ops.convert_to_tensor(values, dtype)
+
+
+class Table:
+    def __init__(self, values: np.ndarray) -> None:
+        self.array = values
+
+    def replace(self, values: np.ndarray) -> None:
+        self.array = values
+
+
+def take(array: Array, ids: Array) -> Array:
+    if isinstance(array, np.ndarray) and not ops.is_tensor(ids):
+        return array[ids]
+    array, ids = ops.convert_to_tensor(array), ops.convert_to_tensor(ids)
+    return array[ids.long()] if _TORCH else array[ids]
+
+
+def segment_sum(data: Array, ids: Array, count: int) -> Array:
+    return add_rows(ops.zeros((int(count), *data.shape[1:]), data.dtype), ids, data)
+
+
+def segment_max(data: Array, ids: Array, count: int) -> Array:
+    if not _TORCH:
+        return jax.ops.segment_max(data, ids, int(count))
+    lowest = ops.full((int(count), *data.shape[1:]), -np.inf, data.dtype)
+    spread = _long(ids).reshape(-1, *[1] * (data.ndim - 1)).expand(data.shape)
+    return lowest.scatter_reduce(0, spread, data, "amax")
+
+
+def _long(ids: Array) -> Array:
+    return ops.convert_to_tensor(ids).long()
+
+
+def ints(values: Array) -> Array:
+    return np.asarray(ops.convert_to_numpy(values) if ops.is_tensor(values) else values, np.int64)
+
+
+def arange(count: int) -> Array:
+    return np.arange(count, dtype=np.int64)
+
+
+def concat(arrays: Sequence[Array]) -> Array:
+    return np.concatenate(arrays)
+
+
+def unique(keys: Array) -> tuple[Array, Array]:
+    positions, distinct = pd.factorize(keys)
+    return distinct, positions
+
+
+def argsort(keys: Array) -> Array:
+    return np.argsort(keys, kind="stable")
+
+
+def search(ordered: Array, keys: Array, side: Any = "left") -> Array:
+    return np.searchsorted(ordered, keys, side)
+
+
+def spans(starts: Array, ends: Array) -> tuple[Array, Array]:
+    owners = np.repeat(arange(len(starts)), ends - starts)
+    return owners, arange(len(owners)) + (ends - np.cumsum(ends - starts))[owners]
+
+
+def drain(step: Callable[[Array], tuple[Array, Array]], pending: Array) -> tuple[Array, Array]:
+    done = []
+    while len(pending):
+        now, pending = step(pending)
+        done.append(now)
+    return np.concatenate([*done, pending]), np.cumsum([len(now) for now in done], dtype=np.int64)
+
+
+def loop(going: Callable[..., Array], body: Callable[..., tuple], state: tuple) -> tuple:
+    def detached(value: Any) -> Any:
+        return ops.stop_gradient(value) if ops.is_tensor(value) else value
+
+    with torch.no_grad() if _TORCH else contextlib.nullcontext():
+        while going(*state):
+            state = keras.tree.map_structure(detached, body(*state))
+    return state
+
+
+def set_rows(buffer: Array, ids: Array, rows: Array) -> Array:
+    return buffer.index_copy_(0, _long(ids), rows) if _TORCH else buffer.at[ids].set(rows)
+
+
+def add_rows(buffer: Array, ids: Array, rows: Array) -> Array:
+    return buffer.index_add_(0, _long(ids), rows) if _TORCH else buffer.at[ids].add(rows)
+
+
+def pull_back(
+    function: Callable[[list[Array]], list[Array]], inputs: list[Array], gradients: list[Array]
+) -> list[Array]:
+    if not _TORCH:
+        return jax.vjp(function, inputs)[1](gradients)[0]
+    with torch.enable_grad():
+        leaves = [value.detach().requires_grad_() for value in inputs]
+        total = sum((out * g).sum() for out, g in zip(function(leaves), gradients, strict=True))
+        return list(torch.autograd.grad(total, leaves, materialize_grads=True))
+
+
+def with_gradient(arrays: list[Array], backward: Callable[[list[Array]], list[Array]]) -> list:
+    if not _TORCH:
+        identity = jax.custom_vjp(lambda values: values)
+        identity.defvjp(lambda values: (values, None), lambda _, given: (backward(given),))
+        return identity(arrays)
+
+    class Identity(torch.autograd.Function):
+        @staticmethod
+        def forward(_: Any, *values: Array) -> tuple:
+            return tuple(value.clone() for value in values)
+
+        @staticmethod
+        def backward(_: Any, *given: Array) -> tuple:
+            return tuple(backward([gradient.clone() for gradient in given]))
+
+    return list(Identity.apply(*arrays))
+
+
+def is_concrete(array: Array) -> bool:
+    if _TORCH:
+        return not getattr(array, "is_meta", False) and not torch.compiler.is_compiling()
+    return not isinstance(array, jax.core.Tracer)
+
+
+def require(condition: Array, error: Exception, *details: Array) -> None:
+    if is_concrete(condition) and not condition:
+        raise error

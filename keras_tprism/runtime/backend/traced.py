@@ -1,0 +1,180 @@
+"""The backend functions for TensorFlow. Integers are int64 tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+Array = Any
+
+plain_python = tf.autograph.experimental.do_not_convert
+segment_sum = tf.math.unsorted_segment_sum
+segment_max = tf.math.unsorted_segment_max
+where = tf.where
+largest = tf.reduce_max
+
+
+def constant(values: Any, dtype: str | None = None) -> Array:
+    """A tensor that traced functions capture, so that it is not copied into their graphs."""
+    with tf.init_scope():
+        return tf.constant(values, dtype)
+
+
+class Table:
+    """An array that can be replaced by one of another length without tracing again."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        with tf.init_scope(), tf.variable_creator_scope(_unshared):
+            self.array = tf.Variable(values, trainable=False, shape=[None])
+
+    def replace(self, values: np.ndarray) -> None:
+        with tf.init_scope():
+            self.array.assign(values)
+
+
+def _unshared(_: Callable, **arguments: Any) -> Array:
+    # A distribution strategy would mirror the variable, which needs a fixed shape.
+    from tensorflow.python.ops.resource_variable_ops import ResourceVariable
+
+    return ResourceVariable(arguments["initial_value"], trainable=False, shape=[None])
+
+
+def take(array: Array, ids: Array) -> Array:
+    """Rows of an array. Those of a variable give it a row-sparse gradient."""
+    return tf.gather(array, ids)
+
+
+def ints(values: Array) -> Array:
+    return tf.cast(values, tf.int64)
+
+
+def length(array: Array) -> Array:
+    return tf.shape(array, tf.int64)[0]
+
+
+def arange(count: Array) -> Array:
+    return tf.range(ints(count))
+
+
+def concat(arrays: Sequence[Array]) -> Array:
+    return tf.concat(list(arrays), 0)
+
+
+def nonzero(mask: Array) -> Array:
+    return tf.reshape(tf.where(mask), [-1])
+
+
+def unique(keys: Array) -> tuple[Array, Array]:
+    """The distinct keys in order of first appearance, and each key's position among them."""
+    return tuple(tf.unique(keys, tf.int64))
+
+
+def argsort(keys: Array) -> Array:
+    return ints(tf.argsort(keys))
+
+
+def search(ordered: Array, keys: Array, side: str = "left") -> Array:
+    return tf.searchsorted(ordered, keys, side, tf.int64)
+
+
+def spans(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Every integer of every range: which range it is from, and the integer."""
+    lengths = ends - starts
+    totals, count = tf.cumsum(lengths), tf.reduce_sum(lengths)
+    owners = tf.cumsum(segment_sum(tf.ones_like(totals), totals, count + 1))[:-1]
+    return owners, tf.range(count) + tf.gather(ends - totals, owners)
+
+
+def drain(step: Callable[[Array], tuple[Array, Array]], pending: Array) -> tuple[Array, Array]:
+    """Repeats `done, pending = step(pending)`. Returns all that was done, and each round's end."""
+
+    def body(n: Array, pending: Array, done: Array, counts: Array) -> tuple:
+        now, later = step(pending)
+        return n + 1, later, done.write(n, now), counts.write(n, length(now))
+
+    none = tf.zeros([0], tf.int64)
+    done = tf.TensorArray(tf.int64, 0, True, infer_shape=False, element_shape=[None])
+    counts = tf.TensorArray(tf.int64, 0, True, element_shape=[])
+    loose = tf.TensorShape(None)
+    rounds, _, done, counts = tf.while_loop(
+        lambda n, pending, *_: tf.size(pending) > 0,
+        body,
+        (0, pending, done, counts),
+        (tf.TensorShape([]), tf.TensorShape([None]), loose, loose),
+        parallel_iterations=1,
+    )
+    return done.write(rounds, none).concat(), tf.cumsum(counts.stack())
+
+
+def loop(going: Callable[..., Array], body: Callable[..., tuple], state: tuple) -> tuple:
+    """A while loop that is never differentiated."""
+
+    def steady(*before: Any) -> tuple:
+        after = body(*before)
+        return tf.nest.map_structure(
+            lambda new, old: tf.ensure_shape(new, old.shape), after, before
+        )
+
+    state = tf.nest.map_structure(tf.convert_to_tensor, state)
+    final = tf.while_loop(going, steady, state, parallel_iterations=1)
+    return tuple(tf.nest.map_structure(tf.stop_gradient, final))
+
+
+def set_rows(buffer: Array, ids: Array, rows: Array) -> Array:
+    """Works in place, if nothing else holds `buffer`."""
+    return tf.tensor_scatter_nd_update(buffer, ids[:, None], rows)
+
+
+def add_rows(buffer: Array, ids: Array, rows: Array) -> Array:
+    return tf.tensor_scatter_nd_add(buffer, ids[:, None], rows)
+
+
+def pull_back(
+    function: Callable[[list[Array]], list[Array]], inputs: list[Array], gradients: list[Array]
+) -> list[Array]:
+    """The gradients of `inputs`, given those of `function(inputs)`."""
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(inputs)
+        outputs = function(inputs)
+    found = tape.gradient(outputs, inputs, gradients, unconnected_gradients="zero")
+    return [tf.convert_to_tensor(gradient) for gradient in found]
+
+
+def with_gradient(arrays: list[Array], backward: Callable[[list[Array]], list[Array]]) -> list:
+    """The arrays themselves, but their gradients pass through `backward`."""
+
+    @tf.custom_gradient
+    def identity(*values: Array) -> tuple:
+        def gradient(*given: Array) -> list[Array]:
+            dense = [
+                tf.zeros_like(value) if one is None else tf.convert_to_tensor(one)
+                for one, value in zip(given, values, strict=True)
+            ]
+            return backward(
+                [tf.ensure_shape(d, v.shape) for d, v in zip(dense, values, strict=True)]
+            )
+
+        return [tf.identity(value) for value in values], plain_python(gradient)
+
+    return list(identity(*arrays))
+
+
+def is_concrete(array: Array) -> bool:
+    return not tf.is_symbolic_tensor(array)
+
+
+def require(condition: Array, error: Exception, *details: Array) -> None:
+    """Raises `error` unless `condition` holds. A traced step raises TensorFlow's own error with
+    the same message, and one compiled by XLA cannot raise at all."""
+    if is_concrete(condition):
+        if not condition:
+            raise error
+    elif not _compiling():
+        tf.debugging.Assert(condition, [str(error), *details], summarize=8)
+
+
+def _compiling() -> bool:
+    return bool(tf.__internal__.get_enclosing_xla_context())

@@ -1,0 +1,43 @@
+"""What one call of the layer knows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from keras_tprism.equations.form import Equations, Product
+from keras_tprism.equations.plan import Step
+from keras_tprism.limits import Limits
+from keras_tprism.runtime.operands import Array, Operand
+from keras_tprism.runtime.operators import Operators
+from keras_tprism.runtime.store import Store
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """A lookup variable that takes many values at once, in place of the one in each row.
+
+    `ids` has the axis `CANDIDATE`. If it has `GROUP` too, each `group_size` rows share a sample.
+    """
+
+    slot: int
+    ids: Operand
+    group_size: int = 1
+
+
+@dataclass(eq=False)
+class Call:
+    equations: Equations
+    store: Store
+    operators: Operators
+    limits: Limits
+    dtype: str
+    rows: Any
+    ids: Mapping[int, Array]  # The encoded columns, by slot.
+    inputs: Mapping[int, Array]  # The dense inputs, by slot.
+    training: bool = False
+    seed: Any = None
+    hidden: Mapping[str, list[list[Array]]] = field(default_factory=dict)  # Facts, for each row.
+    looked_up: list[tuple[str, Operand]] = field(default_factory=list)  # Tables' rows, as read.
+    plans: list[tuple[Product, list[Step]]] | None = None

@@ -1,0 +1,133 @@
+"""The operators that a clause can wrap round its body. To add one, add it to a table here."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism import terms
+from keras_tprism.runtime.operands import Array
+from keras_tprism.terms import Struct, Term
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with a gradient of zero at zero in place of infinity."""
+    zero = ops.equal(x, 0)
+    return ops.where(zero, ops.zeros_like(x), ops.sqrt(ops.where(zero, ops.ones_like(x), x)))
+
+
+def _min1(x: Array) -> Array:
+    # No gradient at 1 itself, where a cycle that has saturated would otherwise feed it forever.
+    return ops.where(x >= 1, ops.ones_like(x), ops.where(x < 0, ops.zeros_like(x), x))
+
+
+ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
+    "abs": ops.abs,
+    "exp": ops.exp,
+    "log": ops.log,
+    "min1": _min1,
+    "neg": ops.negative,
+    "sqrt": safe_sqrt,
+    "square": ops.square,
+}
+ON_LAST_INDEX: dict[str, Callable[[Array], Array]] = {
+    "softmax": lambda x: ops.exp(ops.log_softmax(x)) if x.shape[-1] == 1 else ops.softmax(x),
+    "log_softmax": ops.log_softmax,
+    "sparsemax": ops.sparsemax,
+}
+REDUCING: dict[str, Callable[[Array], Array]] = {
+    "l1_norm": lambda x: ops.sum(ops.abs(x), axis=-1),
+    "l2_norm": lambda x: safe_sqrt(ops.sum(ops.square(x), axis=-1)),
+}
+_ACTIVATIONS = {
+    name: getattr(keras.activations, name)
+    for name in dir(keras.activations)
+    if not name.startswith("_") and name not in ("get", "serialize", "deserialize", "threshold")
+}
+_BUILT_IN = _ACTIVATIONS | ELEMENTWISE | ON_LAST_INDEX | REDUCING
+
+
+def dropout_rate(operator: Term) -> float | None:
+    """The rate of `dropout(Rate)`, or None for any other operator."""
+    if not (isinstance(operator, Struct) and operator.name == "dropout"):
+        return None
+    rate = operator.args[0]
+    if len(operator.args) != 1 or not isinstance(rate, int | float) or not 0 <= rate < 1:
+        raise ValueError(
+            f"dropout takes a rate from 0 to below 1. Received: {terms.show(operator)}"
+        )
+    return float(rate)
+
+
+class Operators:
+    """The built-in operators and the user's, whose names come first."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.given = dict(given)
+        self.may_build = False  # A Keras layer is built once, so only when the sizes are final.
+        self._shapes: dict[tuple, tuple[int, ...]] = {}
+
+    def function(self, operator: Term) -> Callable | None:
+        """The function of an operator that needs only its input, and acts on any leading axes."""
+        return None if operator in self.given else _BUILT_IN.get(operator)
+
+    def shape(self, operator: Term, sizes: tuple[int | None, ...]) -> int | tuple[int, ...] | None:
+        """See `equations.form.OperatorShape`."""
+        if dropout_rate(operator) is not None:
+            return 0
+        name = terms.show(operator)
+        if operator not in self.given and operator not in _BUILT_IN:
+            near = difflib.get_close_matches(name, [*self.given, *_BUILT_IN], 1)
+            hint = f" Did you mean {near[0]}?" if near else ""
+            raise ValueError(
+                f"unknown operator {name}.{hint} Use a Keras activation, a built-in operator, or "
+                f"pass your own in operators={{{name!r}: ...}}."
+            )
+        if operator not in self.given and operator != "glu":
+            if not sizes and (operator in ON_LAST_INDEX or operator in REDUCING):
+                raise ValueError(
+                    f"{name} acts on the last free index, but this body has none. To keep an "
+                    "index that occurs twice, name it in free/1."
+                )
+            return int(operator in REDUCING)
+        function = self.given.get(operator) or _BUILT_IN[operator]
+        unbuilt = isinstance(function, keras.Layer) and not function.built
+        if None in sizes or (unbuilt and not self.may_build):
+            return None
+        if (operator, sizes) not in self._shapes:
+            self._shapes[operator, sizes] = _result_shape(name, function, sizes)
+        return self._shapes[operator, sizes]
+
+    def is_repeatable(self, operator: Term) -> bool:
+        """Whether two calls in training give the same result and leave no state behind."""
+        layer = self.given.get(operator)
+        if not isinstance(layer, keras.Layer):
+            return True
+        return not any(
+            isinstance(part, keras.layers.BatchNormalization) or part._seed_generators
+            for part in layer._flatten_layers()
+        )
+
+
+def _result_shape(name: str, function: Callable, sizes: tuple) -> tuple[int, ...]:
+    rows = 3
+    try:
+        symbolic = isinstance(function, keras.Layer)
+        example = (keras.KerasTensor if symbolic else ops.ones)((rows, *sizes), "float32")
+        result = function(example)
+        shape = tuple(result.shape)
+    except Exception as error:  # The user's function may raise anything.
+        raise ValueError(
+            f"shape mismatch: the operator {name} failed on an input of shape "
+            f"{('batch', *sizes)}: {error}"
+        ) from error
+    if shape[:1] not in ((rows,), (None,)) or None in shape[1:]:
+        raise ValueError(
+            f"the operator {name} must keep its input's first axis, which is the batch. It turned "
+            f"{(rows, *sizes)} into {shape}."
+        )
+    return shape[1:]

@@ -1,0 +1,339 @@
+"""Evaluates one clause body: gathers its operands, contracts them, and applies its operators.
+
+A value is a list of operands, to be added. Parts that vary by row and parts that vary by
+candidate stay apart for as long as they can, so that a distance between the two is a matrix
+product and not an array of rows by candidates by dimensions.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import keras
+from keras import ops
+
+from keras_tprism.equations.form import Factor, Product
+from keras_tprism.equations.plan import Step
+from keras_tprism.runtime.call import Call, Opening
+from keras_tprism.runtime.contraction import AnyOperand, contract
+from keras_tprism.runtime.operands import (
+    CANDIDATE,
+    GROUP,
+    INSTANCE,
+    MEMBER,
+    PART,
+    ROW,
+    Labels,
+    Operand,
+    in_groups,
+    in_rows,
+    labelled,
+    product,
+    select,
+    union,
+)
+from keras_tprism.runtime.operators import dropout_rate, safe_sqrt
+from keras_tprism.runtime.semirings import REAL, Real
+
+Picks = Mapping[str, Operand]
+_MAX_EXPANDED_TERMS = 16
+
+
+class Site(Protocol):
+    """Where a product is evaluated: for one ground instance, or for many along `INSTANCE`."""
+
+    def key(self, factor: int, position: int) -> tuple[Operand, Hashable]:
+        """The ids of a factor's key, and something that is equal whenever they are the same."""
+
+    def number(self, factor: int) -> Operand: ...
+
+    def rows(self) -> Operand | None:
+        """Each instance's row of the batch, or None if the batch is read as it is."""
+
+    def child(self, factor: int, ring: Real, picks: Picks) -> list[Operand] | None:
+        """A subgoal's value under the factor's indices, or None if it is to be filled in later."""
+
+
+@dataclass(frozen=True)
+class Body:
+    """A product's operands by factor, and the ids at which its one-hot vectors fix indices."""
+
+    product: Product
+    operands: dict[int, Sequence[AnyOperand]]
+    picks: dict[str, Operand]
+    noise: dict[int, Operand] = field(default_factory=dict)  # Dropout masks drawn beforehand.
+    value: Operand | None = None  # In place of all these, if it has been evaluated already.
+
+    def sliced(self, start: object, end: object) -> Body:
+        """The same for a range of the instances."""
+
+        def cut(operand: Any) -> Any:
+            if not isinstance(operand, Operand) or INSTANCE not in operand.labels:
+                return operand
+            labels = union(operand)
+            return Operand(operand.arranged(labels)[start:end], labels)
+
+        return replace(
+            self,
+            operands={n: [cut(part) for part in parts] for n, parts in self.operands.items()},
+            picks={index: cut(key) for index, key in self.picks.items()},
+            noise={n: cut(mask) for n, mask in self.noise.items()},
+            value=cut(self.value),
+        )
+
+
+class Products:
+    """Evaluates the products of one call. It reads each table once for each set of keys."""
+
+    def __init__(self, call: Call) -> None:
+        self.call = call
+        self._read: dict[Hashable, Operand] = {}
+
+    def gather(self, term: Product, site: Site, ring: Real, opening: Opening | None) -> Body:
+        picks: dict[str, Operand] = {}
+        operands: dict[int, Sequence[AnyOperand]] = {}
+        for n, factor in enumerate(term.factors):
+            if factor.kind == "onehot":
+                key = site.key(n, 0)[0]
+                first = picks.setdefault(factor.indices[0], key)
+                if first is not key:
+                    operands[n] = [self._agreement(first, key, opening)]
+        # Ids by group meet operands by row only in `evaluate`, which regroups those.
+        early = {index: key for index, key in picks.items() if GROUP not in key.labels}
+        for n, factor in enumerate(term.factors):
+            if factor.kind == "tensor":
+                operands[n] = [self._tensor(factor, n, site, early, opening)]
+            elif factor.kind == "scalar":
+                number = site.number(n)
+                operands[n] = [Operand(ops.cast(number.array, self.call.dtype), number.labels)]
+            elif factor.kind == "input":
+                operands[n] = [self._input(factor, site, early)]
+            elif factor.kind == "subgoal":
+                parts = site.child(n, REAL if term.rule.operators else ring, early)
+                if parts is not None:
+                    operands[n] = parts
+        return Body(term, operands, picks)
+
+    def _agreement(self, one: Operand, other: Operand, opening: Opening | None) -> Operand:
+        one, other = _regrouped([one, other], opening)
+        labels = union(one, other)
+        equal = ops.equal(*(ops.cast(key.arranged(labels), "int32") for key in (one, other)))
+        return Operand(ops.cast(equal, self.call.dtype), labels)
+
+    def _tensor(
+        self, factor: Factor, n: int, site: Site, picks: Picks, opening: Opening | None
+    ) -> AnyOperand:
+        call, found = self.call, [site.key(n, p) for p in range(len(factor.keys))]
+        same = (factor.source, *(identity for _, identity in found))
+        if same in self._read:
+            rows = self._read[same]
+            array = ops.cast(rows.array, call.dtype)
+            return labelled(array, rows.leading + factor.indices)
+        keys = _regrouped([key for key, _ in found], opening)
+        if any(GROUP in key.labels for key in keys):
+            picks = {}
+        operand, looked_up = call.store.read(
+            call.equations.layout, factor.source, keys, factor.indices, picks, call.dtype
+        )
+        if looked_up is not None:
+            self._read[same] = looked_up
+            if opening is None:
+                call.looked_up.append((factor.source, looked_up))
+        return operand
+
+    def _input(self, factor: Factor, site: Site, picks: Picks) -> Operand:
+        array, rows = ops.cast(self.call.inputs[factor.source], self.call.dtype), site.rows()
+        if len(array.shape) > len(factor.indices) + 1:
+            array = ops.squeeze(array, -1)
+        operand = labelled(array, (ROW, *factor.indices))
+        return operand if rows is None else select(operand, {**picks, ROW: rows})
+
+    def draw_noise(self, body: Body, count: object) -> Body:
+        """Fixes the dropout masks of `count` instances, for a body that is evaluated repeatedly."""
+        term, noise = body.product, {}
+        sizes = self.call.equations.layout.shape(tuple(term.axes[index] for index in term.free))
+        for position, operator in reversed(list(enumerate(term.rule.operators))):
+            if (rate := dropout_rate(operator)) and self.call.training:
+                ones = ops.ones([count, *sizes], self.call.dtype)
+                mask = keras.random.dropout(ones, rate, seed=self.call.seed)
+                noise[position] = Operand(mask, (INSTANCE, *_numbered(len(sizes))))
+            change = self.call.operators.shape(operator, sizes)
+            sizes = sizes[: len(sizes) - change] if isinstance(change, int) else change or ()
+        return replace(body, noise=noise)
+
+    def evaluate(
+        self,
+        body: Body,
+        ring: Real,
+        opening: Opening | None,
+        kept: Labels | None = None,
+        scatter: bool = False,
+    ) -> list[Operand]:
+        """The body's value under the product's `result` indices.
+
+        Args:
+            kept: The indices to leave free, in place of the product's own.
+            scatter: Whether to leave out the free indices that a one-hot vector fixes. The
+                caller must then put each instance's value at its ids.
+        """
+        if body.value is not None:
+            return [ring.lifted(body.value)]
+        term, dtype = body.product, self.call.dtype
+        kept = term.free if kept is None else kept
+        inner = REAL if term.rule.operators else ring
+        grouped = any(
+            GROUP in operand.labels
+            for operand in itertools.chain(*body.operands.values(), body.picks.values())
+        )
+        opening = opening if grouped else None
+        picks = dict(
+            zip(body.picks, _regrouped(list(body.picks.values()), opening, True), strict=True)
+        )
+        factors = {
+            n: [_picked(part, picks) for part in _regrouped(parts, opening, True)]
+            for n, parts in body.operands.items()
+        }
+        if math.prod(map(len, factors.values())) > _MAX_EXPANDED_TERMS:
+            factors = {n: [total(p, REAL, opening)] if p[1:] else p for n, p in factors.items()}
+        for n, (index, key) in enumerate(picks.items()):
+            if index in kept and not scatter:
+                size = self.call.equations.layout.sizes[term.axes[index]]
+                vector = ops.one_hot(ops.cast(key.array, "int32"), size, dtype=dtype)
+                factors[-1 - n] = [Operand(vector, (*key.labels, index))]
+        log: list[Step] = []
+        choices = [n for n in factors if n >= 0 and term.factors[n].kind == "subgoal"]
+        parts = [
+            self._multiply(dict(zip(factors, choice, strict=True)), choices, kept, inner, log)
+            for choice in itertools.product(*factors.values())
+        ]
+        if self.call.plans is not None:
+            self.call.plans.append((term, log))
+        if not term.rule.operators:
+            return parts
+        return [ring.lifted(self._operate(body, parts, opening))]
+
+    def _multiply(
+        self,
+        factors: dict[int, AnyOperand],
+        subgoals: list[int],
+        kept: Labels,
+        ring: Real,
+        log: list[Step],
+    ) -> Operand:
+        operands = list(factors.values()) or [Operand(ops.ones((), self.call.dtype), ())]
+        if ring.maximises:
+            # A proof chooses among a subgoal's entries. An inner product of tensors stays a sum.
+            shown = {*kept, *(label for n in subgoals for label in factors[n].labels)}
+            private = [x for x in operands if not shown.union(x.leading).issuperset(x.labels)]
+            if private:
+                operands = [x for x in operands if x not in private]
+                operands.append(contract(private, shown, REAL, log))
+        return contract(operands, kept, ring, log)
+
+    def _operate(self, body: Body, parts: list[Operand], opening: Opening | None) -> Operand:
+        term, call = body.product, self.call
+        indices = _numbered(len(term.free))
+        parts = merged([part.renamed(term.free, indices) for part in parts], REAL, opening)
+        for position, operator in reversed(list(enumerate(term.rule.operators))):
+            function, rate = call.operators.function(operator), dropout_rate(operator)
+            if operator == "l2_norm" and function and len(parts) > 1:
+                indices = indices[:-1]
+                parts = [self._norm_of_sum(term, parts, indices, opening)]
+                continue
+            value = total(parts, REAL, opening)
+            if call.plans is not None and len(parts) > 1:
+                call.plans.append((term, [_as_step(parts, value)]))
+            if position in body.noise:
+                value = contract([value, body.noise[position]], indices, REAL)
+            leading = value.leading
+            array = value.arranged(leading + indices)
+            if function is not None:
+                array = function(array)
+            elif rate is None:
+                if MEMBER in leading:
+                    assert opening is not None
+                    value = in_rows(value, opening.group_size, call.rows)  # No padding gets in.
+                    leading = value.leading
+                array = self._call_given(operator, value, leading, indices)
+            elif rate and call.training and position not in body.noise:
+                array = keras.random.dropout(array, rate, seed=call.seed)
+            indices = _numbered(len(array.shape) - len(leading))
+            parts = [Operand(array, leading + indices)]
+        return parts[0].renamed(indices, term.result)
+
+    def _norm_of_sum(
+        self, term: Product, parts: list[Operand], kept: Labels, opening: Opening | None
+    ) -> Operand:
+        """The length of a sum of vectors, from their inner products with each other."""
+        log: list[Step] = []
+        squares = []
+        for a, b in itertools.combinations_with_replacement(_regrouped(parts, opening), 2):
+            twice = b if a is b else Operand(b.array * 2, b.labels)
+            squares.append(contract([a, twice], kept, REAL, log))
+        if self.call.plans is not None:
+            self.call.plans.append((term, log))
+        squared = total(squares, REAL, opening)
+        return Operand(safe_sqrt(ops.relu(squared.array)), squared.labels)
+
+    def _call_given(self, operator: str, value: Operand, leading: Labels, indices: Labels) -> Any:
+        """Runs the user's operator on one batch, made of all the leading axes."""
+        function, sizes = self.call.operators.given[operator], value.sizes(leading)
+        batch = value.arranged(leading + indices)
+        if len(leading) != 1:
+            batch = ops.reshape(batch, [product(sizes), *value.sizes(indices)])
+        is_layer = isinstance(function, keras.Layer)
+        result = function(batch, training=self.call.training) if is_layer else function(batch)
+        result = ops.cast(result, self.call.dtype)
+        shape = self.call.operators.shape(operator, tuple(value.sizes(indices)))
+        assert isinstance(shape, tuple)
+        return ops.reshape(result, [*sizes, *shape])
+
+
+def _numbered(count: int) -> Labels:
+    return tuple(f"@{n}" for n in range(count))
+
+
+def _as_step(parts: list[Operand], value: Operand) -> Step:
+    size = math.prod(n if isinstance(n, int) else 1 for n in value.sizes(value.labels))
+    return Step((), tuple(part.labels for part in parts), value.labels, 0, size)
+
+
+def _picked(operand: AnyOperand, picks: Picks) -> AnyOperand:
+    return select(operand, picks) if isinstance(operand, Operand) else operand.selected(picks)
+
+
+def _regrouped(operands: Sequence, opening: Opening | None, always: bool = False) -> list:
+    """The operands by group, if any of them is."""
+    if opening is None or not (always or any(GROUP in x.labels for x in operands)):
+        return list(operands)
+    return [in_groups(x, opening.group_size) if ROW in x.labels else x for x in operands]
+
+
+def total(parts: Sequence, ring: Real, opening: Opening | None) -> Operand:
+    """The sum of operands that have the same indices."""
+    if len(parts) == 1:
+        return parts[0]
+    parts = _regrouped(parts, opening)
+    labels = union(*parts)
+    if ring is REAL:
+        arrays = [part.arranged(labels) for part in sorted(parts, key=lambda x: len(x.labels))]
+        return Operand(sum(arrays[1:], arrays[0]), labels)
+    sizes = {label: part.size(label) for part in parts for label in part.labels if label != PART}
+    return Operand(ring.add([part.spread(labels, sizes) for part in parts]), labels)
+
+
+def merged(parts: Sequence[Operand], ring: Real, opening: Opening | None) -> list[Operand]:
+    """Adds up the parts, but keeps those by row from those by candidate if they are tensors."""
+    by_candidate = [part for part in parts if CANDIDATE in part.labels]
+    by_row = [part for part in parts if CANDIDATE not in part.labels]
+    if ring is REAL and by_row and by_candidate:
+        apart = [total(by_row, ring, opening), total(by_candidate, ring, opening)]
+        crossed = not {ROW, MEMBER, INSTANCE}.isdisjoint(apart[1].labels)
+        if apart[0].leading and not crossed and len(apart[0].labels) > len(apart[0].leading):
+            return apart
+        parts = apart
+    return [total(parts, ring, opening)]

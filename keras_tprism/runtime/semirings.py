@@ -1,0 +1,168 @@
+"""What a sum and a product are. Each semiring works on arrays whose axes already agree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from keras import ops
+
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.operands import PART, Array, Labels, Operand
+
+
+class Real:
+    """Ordinary arithmetic."""
+
+    tail: Labels = ()  # The axes that the semiring adds to a value.
+    maximises = False
+
+    def lift(self, array: Array) -> Array:
+        """The semiring's form of ordinary numbers."""
+        return array
+
+    def result(self, array: Array) -> Array:
+        """What the layer returns for a value."""
+        return array
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        return a * b
+
+    def reduce(self, array: Array, axes: Sequence[int]) -> Array:
+        return ops.sum(array, axis=tuple(axes))
+
+    def add(self, arrays: Sequence[Array]) -> Array:
+        """The sum of arrays of one shape."""
+        return self.reduce(ops.stack(list(arrays)), [0])
+
+    def segment(self, array: Array, ids: Array, count: Any) -> Array:
+        """Sums the rows that have the same id. An id without rows gets zero."""
+        return xp.segment_sum(array, ids, count)
+
+    def rebase(self, array: Array, like: Array) -> Array:
+        """The same value, in a form that can be compared with `like` entry by entry."""
+        return array
+
+    def magnitude(self, array: Array) -> Array:
+        """What a change of each entry is measured against."""
+        return ops.abs(array)
+
+    def lifted(self, operand: Operand) -> Operand:
+        if not self.tail or PART in operand.labels:
+            return operand
+        return Operand(self.lift(operand.array), (*operand.labels, PART))
+
+
+def _pair(first: Array, second: Array) -> Array:
+    return ops.stack([first, second], axis=-1)
+
+
+def _split(array: Array) -> Sequence[Array]:
+    return ops.unstack(array, 2, axis=-1)
+
+
+class Log(Real):
+    """Numbers as a mantissa and a power of two, which neither underflow nor lose digits.
+
+    Unlike logarithms they can be negative, so a program may subtract. The powers are whole
+    numbers, and carry no gradient.
+    """
+
+    tail = (PART,)
+    _ZERO = -1e30  # The power of zero.
+
+    def _normal(self, mantissa: Array, power: Array) -> Array:
+        size = ops.abs(ops.stop_gradient(mantissa))
+        shift = ops.clip(ops.round(ops.log(size) / math.log(2)), -120.0, 120.0)
+        zero = ops.equal(size, 0)
+        scale = ops.where(zero, ops.zeros_like(shift), self._two_to(-shift))
+        return _pair(
+            mantissa * scale, ops.where(zero, ops.full_like(shift, self._ZERO), power + shift)
+        )
+
+    @staticmethod
+    def _two_to(power: Array) -> Array:
+        return ops.exp(power * math.log(2))
+
+    @staticmethod
+    def _parts(array: Array) -> tuple[Array, Array]:
+        mantissa, power = _split(array)
+        return mantissa, ops.stop_gradient(power)
+
+    def lift(self, array: Array) -> Array:
+        return self._normal(array, ops.zeros_like(array))
+
+    def result(self, array: Array) -> Array:
+        mantissa, power = self._parts(array)
+        zero = ops.equal(mantissa, 0)
+        value = ops.log(ops.where(zero, ops.ones_like(mantissa), mantissa)) + power * math.log(2)
+        return ops.where(zero, ops.full_like(value, -math.inf), value)
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        (mantissa, power), (other, its_power) = self._parts(a), self._parts(b)
+        return _pair(mantissa * other, power + its_power)
+
+    def reduce(self, array: Array, axes: Sequence[int]) -> Array:
+        mantissa, power = self._parts(array)
+        top = ops.max(power, axis=tuple(axes), keepdims=True)
+        total = ops.max if self.maximises else ops.sum
+        summed = total(mantissa * self._two_to(power - top), axis=tuple(axes))
+        return self._normal(summed, ops.squeeze(top, tuple(axes)))
+
+    def segment(self, array: Array, ids: Array, count: Any) -> Array:
+        mantissa, power = self._parts(array)
+        top = xp.segment_max(power, ids, count)
+        scaled = mantissa * self._two_to(power - xp.take(top, ids))
+        if self.maximises:
+            return self._normal(ops.relu(xp.segment_max(scaled, ids, count)), top)
+        return self._normal(xp.segment_sum(scaled, ids, count), top)
+
+    def magnitude(self, array: Array) -> Array:
+        return ops.abs(array[..., :1])
+
+    def rebase(self, array: Array, like: Array) -> Array:
+        (mantissa, power), (_, base) = self._parts(array), self._parts(like)
+        return _pair(mantissa * self._two_to(ops.clip(power - base, -100.0, 100.0)), base)
+
+
+class LogMax(Log):
+    """The logarithm of the best proof's value, for programs without negative factors."""
+
+    maximises = True
+
+    def lift(self, array: Array) -> Array:
+        error = ValueError('semiring="log_max" met a negative factor. Use semiring="max".')
+        xp.require(ops.logical_not(ops.any(array < 0)), error)
+        return super().lift(ops.where(array < 0, ops.full_like(array, math.nan), array))
+
+
+class Max(Real):
+    """The highest and the lowest value of a proof: a negative factor turns one into the other."""
+
+    tail = (PART,)
+    maximises = True
+
+    def lift(self, array: Array) -> Array:
+        return _pair(array, array)
+
+    def result(self, array: Array) -> Array:
+        return _split(array)[0]
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        products = ops.stack([x * y for x in _split(a) for y in _split(b)])
+        return _pair(ops.max(products, axis=0), ops.min(products, axis=0))
+
+    def reduce(self, array: Array, axes: Sequence[int]) -> Array:
+        high, low = _split(array)
+        return _pair(ops.max(high, axis=tuple(axes)), ops.min(low, axis=tuple(axes)))
+
+    def segment(self, array: Array, ids: Array, count: Any) -> Array:
+        high, low = _split(array)
+        both = _pair(xp.segment_max(high, ids, count), -xp.segment_max(-low, ids, count))
+        filled = xp.segment_sum(ops.ones_like(ops.stop_gradient(array)), ids, count) > 0
+        return ops.where(filled, both, ops.zeros_like(both))
+
+
+REAL = Real()
+SEMIRINGS = {"real": REAL, "log": Log(), "max": Max(), "log_max": LogMax()}

@@ -1,0 +1,74 @@
+"""The arrays behind a program's tensors, as the equations read them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from keras import ops
+from scipy import sparse
+
+from keras_tprism.equations.form import Layout
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.constraints import constrained
+from keras_tprism.runtime.operands import Labels, Operand, combined, labelled, select
+from keras_tprism.runtime.sparse import SparseMatrix, SparseOperand
+
+# Up to this many switches, it is cheaper to normalise them all than one for each use.
+_FEW_SWITCHES = 1024
+
+
+class Store:
+    """Weights and constants by name. A table's weight has all its keys' axes flattened into one."""
+
+    def __init__(self, constants: Mapping[str, Any]) -> None:
+        self.weights: dict[str, Any] = {}
+        self._given = constants
+        self._constants: dict[str, Any] = {}
+
+    def _constant(self, name: str) -> Any:
+        if name not in self._constants:
+            given = self._given[name]
+            self._constants[name] = (SparseMatrix if sparse.issparse(given) else xp.constant)(given)
+        return self._constants[name]
+
+    def read(
+        self,
+        layout: Layout,
+        name: str,
+        keys: Sequence[Operand],
+        indices: Labels,
+        picks: Mapping[str, Operand],
+        dtype: str,
+    ) -> tuple[Operand | SparseOperand, Operand | None]:
+        """The tensor at `keys`, and the rows of a weight that this looked up, if any.
+
+        It applies those of `picks` that it can fold into the look-up; the caller applies the rest.
+        """
+        tensor = layout.tensors[name]
+        sizes = layout.shape(tensor.axes)
+        key_labels = tuple(f"@key{n}" for n in range(len(keys)))
+        chosen = {**picks, **dict(zip(key_labels, keys, strict=True))}
+        if tensor.constant:
+            array = self._constant(name)
+            if isinstance(array, SparseMatrix):
+                return SparseOperand(array, key_labels + indices, dtype).selected(chosen), None
+            return _cast(select(labelled(array, key_labels + indices), chosen), dtype), None
+        weight, shape = self.weights[name].value, sizes[tensor.keys :]
+        few = tensor.constraint == "switch" and weight.shape[0] <= _FEW_SWITCHES
+        if keys and not few:
+            ids = combined(keys, sizes)
+            rows = xp.take(weight, ids.array)
+            if tensor.constraint is not None:
+                rows = constrained(tensor.constraint, rows, shape)
+            found = Operand(rows, ids.labels + tuple(map(str, range(len(indices)))))
+            return _cast(labelled(rows, ids.labels + indices), dtype), found
+        if tensor.constraint is not None:
+            weight = constrained(tensor.constraint, ops.convert_to_tensor(weight), shape)
+        if tensor.keys > 1:
+            weight = ops.reshape(weight, sizes)
+        return _cast(select(labelled(weight, key_labels + indices), chosen), dtype), None
+
+
+def _cast(operand: Operand, dtype: str) -> Operand:
+    return Operand(ops.cast(ops.convert_to_tensor(operand.array), dtype), operand.labels)
