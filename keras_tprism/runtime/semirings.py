@@ -105,8 +105,8 @@ class Log(Real):
 
     def reduce(self, array: Array, axes: Sequence[int]) -> Array:
         mantissa, power = self._parts(array)
-        top = ops.max(power, axis=tuple(axes), keepdims=True)
-        total = ops.max if self.maximises else ops.sum
+        top = xp.highest(power, axis=tuple(axes), keepdims=True)
+        total = xp.highest if self.maximises else ops.sum
         summed = total(mantissa * self._two_to(power - top), axis=tuple(axes))
         return self._normal(summed, ops.squeeze(top, tuple(axes)))
 
@@ -151,11 +151,11 @@ class Max(Real):
 
     def multiply(self, a: Array, b: Array) -> Array:
         products = ops.stack([x * y for x in _split(a) for y in _split(b)])
-        return _pair(ops.max(products, axis=0), ops.min(products, axis=0))
+        return _pair(xp.highest(products, axis=0), -xp.highest(-products, axis=0))
 
     def reduce(self, array: Array, axes: Sequence[int]) -> Array:
         high, low = _split(array)
-        return _pair(ops.max(high, axis=tuple(axes)), ops.min(low, axis=tuple(axes)))
+        return _pair(xp.highest(high, axis=tuple(axes)), -xp.highest(-low, axis=tuple(axes)))
 
     def segment(self, array: Array, ids: Array, count: Any) -> Array:
         high, low = _split(array)

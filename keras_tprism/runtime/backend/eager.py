@@ -62,6 +62,10 @@ def segment_max(data: Array, ids: Array, count: int) -> Array:
     return lowest.scatter_reduce(0, spread, data, "amax")
 
 
+def highest(array: Array, axis: Any, keepdims: bool = False) -> Array:
+    return torch.amax(array, axis, keepdims) if _TORCH else array.max(axis, keepdims=keepdims)
+
+
 def _long(ids: Array) -> Array:
     return ops.convert_to_tensor(ids).long()
 

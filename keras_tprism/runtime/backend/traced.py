@@ -15,6 +15,7 @@ segment_sum = tf.math.unsorted_segment_sum
 segment_max = tf.math.unsorted_segment_max
 where = tf.where
 largest = tf.reduce_max
+highest = tf.reduce_max  # Unlike Keras's, it takes an empty batch.
 
 
 def constant(values: Any, dtype: str | None = None) -> Array:
