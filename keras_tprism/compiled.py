@@ -57,6 +57,13 @@ class Compiled:
         answer = answer or program.search(asked)
         if len(answer.roots) and answer.roots[0] < 0:
             raise ProgramError(f"the goal {answer.goal.text} has no proof.", program.name)
+        for index in setting.ranges:
+            if not program.mentions(index):
+                raise ProgramError(
+                    f"index_ranges= names {index!r}, which is not an index of the program. Those "
+                    f"with a range are: {', '.join(answer.ranges) or 'none'}.",
+                    program.name,
+                )
         setting = replace(setting, ranges={**answer.ranges, **setting.ranges})
         _check_goal(answer, setting)
         equations = derive(answer.goal, answer.graph, answer.roots, setting, Known())

@@ -43,6 +43,7 @@ def refresh_models(layer: keras.Layer, new_weights: bool) -> None:
             optimizer = getattr(model, "optimizer", None)
             if new_weights and optimizer is not None and optimizer.built:
                 model.optimizer = type(optimizer).from_config(optimizer.get_config())
+                model.optimizer.build(model.trainable_variables)
             if not layer.supports_jit and getattr(model, "_jit_compile", None):
                 model.jit_compile = False
 

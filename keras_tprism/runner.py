@@ -48,6 +48,7 @@ class Runner:
         self.ring = SEMIRINGS[semiring]
         self.objective = loss and Objective(loss, compiled.goal, compiled.setting.inverse)
         self.engine: Engine | None = None
+        self._refused = False  # A trace that failed for want of weights cannot be tried again.
         layer.supports_jit = self._compiles()
 
     def _compiles(self) -> bool:
@@ -62,7 +63,7 @@ class Runner:
             if compiled.equations.missing:
                 raise compiled.equations.missing
             grown = self.weights.update(self.layer, compiled.layout)
-            used = self.engine is not None
+            used = self.engine is not None or self._refused
             if self.engine is None or grown or not self.engine.take_over(compiled.equations):
                 self.engine = Engine(compiled.equations) if compiled.equations.root_kind else None
                 if used:
@@ -89,6 +90,7 @@ class Runner:
                 self.operators.may_build = True
                 compiled = compiled.derived(grow=True)
             if compiled.equations.missing:
+                self._refused = True
                 raise compiled.equations.missing
             self._check_names(compiled)
             self.operators.may_build = True
@@ -100,8 +102,8 @@ class Runner:
         self.weights.initializer.check(compiled.layout)
         self.weights.regularizer.check(compiled.layout)
         require_tensors("constraints", compiled.setting.constraints, compiled.layout)
-        text = "\n".join(compiled.program.sources.values())
-        absent = [name for name in self.weights.constants if name.partition("(")[0] not in text]
+        mentions = compiled.program.mentions
+        absent = [x for x in self.weights.constants if not mentions(x.partition("(")[0])]
         structural = compiled.goal.slots("structural")
         require_tensors(
             "tensors", absent if structural else self.weights.constants, compiled.layout

@@ -5,8 +5,9 @@
 
 /** <module> Rewrites tensor clauses as Prolog that reports what each proof step used.
 
-A clause of p/N becomes one of 'p step'/N+3, whose further arguments are the interned terms known
-before and after it, and step(Clause, Sites, Operands, Witness):
+A clause of p/N becomes one of steps:'p step'/N+3, in a module that a program cannot add to. Its
+further arguments are the interned terms known before and after it, and
+step(Clause, Sites, Operands, Witness):
 
   - Sites lists the parts of the body that were passed, each as Site-Detail;
   - Operands lists a subgoal's node, or a term to be named, for each part that has one;
@@ -35,7 +36,7 @@ compile_entry(Name/Arity) :-
     step_head(Head, Known0, Known, Step, Compiled),
     functor(Compiled, CompiledName, _),
     assertz(compiled_predicate(CompiledName, Name/Arity)),
-    assertz(search:(step(Name, Arguments, Known0, Known, Step) :- program:Compiled)).
+    assertz(search:(step(Name, Arguments, Known0, Known, Step) :- steps:Compiled)).
 
 step_head(Head, Known0, Known, Step, Compiled) :-
     Head =.. [Name|Arguments],
@@ -54,7 +55,7 @@ compile_clause(Id, Head, Parsed, Names, Labels) :-
     ),
     step_head(Head, Known0, Known, step(Id, Sites, Operands, Witness), Compiled),
     code(Parsed, in(Id, Names, Witness), s(Known0, Sites, Operands), s(Known, [], []), Body),
-    catch(assertz(program:(Compiled :- Body)), Error, fault_from(clause(Id), Error)).
+    catch(assertz((steps:Compiled :- program:Body)), Error, fault_from(clause(Id), Error)).
 
 may_repeat(Body) :-
     (   var(Body)

@@ -161,7 +161,7 @@ install(Predicate) :-
 % The clauses through which the search enters plain Prolog. The sandbox follows it from there.
 exposed_clause(Id, Body) :-
     (   tensor_valued(Predicate)
-    ;   member(Predicate, ['$goal'/_, values/2, tensor_atom/2, tensor_atom/3, index_list/2]),
+    ;   member(Predicate, [values/2, get_values/2, tensor_atom/2, tensor_atom/3, index_list/2]),
         defined(Predicate)
     ),
     predicate_clause(Predicate, Id, _, Written),

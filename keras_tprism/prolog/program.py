@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -62,6 +63,11 @@ class Program:
     @property
     def name(self) -> str:
         return next(iter(self.sources))
+
+    def mentions(self, name: str) -> bool:
+        """Whether a name stands anywhere in the sources as a word."""
+        word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
+        return any(word.search(text) for text in self.sources.values())
 
     def search(
         self, goal: str | None, rows: Sequence[str] = (), labels: bool = False, joins: bool = False

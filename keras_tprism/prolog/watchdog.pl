@@ -41,8 +41,8 @@ tick(Seconds, Nodes) :-
     ).
 
 growing(Frame, Depth, Predicate) :-
-    (   prolog_frame_attribute(Frame, predicate_indicator, program:Name/Arity),
-        ( compiled_predicate(Name, Predicate) -> true ; Predicate = Name/Arity ),
+    (   prolog_frame_attribute(Frame, predicate_indicator, Module:Name/Arity),
+        ( Module == program, Predicate = Name/Arity ; compiled_predicate(Name, Predicate) ),
         recursive(Predicate)
     ->  true
     ;   Depth > 0,

@@ -1,0 +1,190 @@
+"""Bad input gets an error that names the cause, the place and the cure."""
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+
+import keras_tprism as tp
+from keras_tprism import TPrismLayer
+
+RANGES = ":- set_index_range(i,2), set_index_range(j,3). q :- tensor(a,[i]).\n"
+
+
+@pytest.mark.parametrize(
+    ("clause", "message"),
+    [
+        ("p :- tensor(a,[i]) tensor(b,[i]).", "syntax error: operator expected"),
+        ("p :- tensor(a,[i])", "syntax error"),
+        ("p :- tensr(a,[i]).", "unknown predicate tensr/2. Did you mean tensor/2"),
+        ("p :- q, findall(X, missing(X), _).", "unknown predicate missing/1"),
+        ("p :- operator(rleu), q.", "unknown operator rleu. Did you mean relu"),
+        (
+            "p :- q, tensor(a,[j]).",
+            "shape mismatch: size 2 by the range of i, but 3 by the range of j",
+        ),
+        ("p :- q, tensor(a,[i,j]).", "shape mismatch: a has . indices here"),
+        ("p :- q ; tensor(b,[]).", "terms of a sum need the same shape"),
+        ("p :- subgoal(q,[i,j]).", "one name for each"),
+        ("p :- tensor(b,[k]).", r"index k has no range. Add `:- set_index_range\(k, N\)"),
+        ("p :- tensor(b(_),[i]).", r"tensor\(b\(_\),\[i\]\) is not ground"),
+        ("p :- tensor(b,[I]).", "not ground"),
+        (r"p :- \+ q.", "under negation"),
+        ("p :- ( q -> true ; true ).", "in a condition"),
+        ("p :- findall(x, q, _).", "under findall/3"),
+        ("p :- q, !.", "before a cut"),
+        ("p :- q, free([j]).", "must list indices of the body"),
+        ("p :- operator(softmax), q, q.", "last free index"),
+        ("p :- msw(coin,h).", "values/2"),
+        ("p :- X is foo+1, scalar(X).", "foo/0"),
+        ("p :- tensor(b,[j]). index_list(b,[[i]]).", "index_list allows only"),
+        ("p :- q. :- fail.", "directive failed"),
+        ("p :- q. :- include(nowhere).", "cannot find the included file"),
+        ("p :- q. tensor(b,[i]).", "full stop above in place of a comma"),
+    ],
+)
+def test_a_fault_in_a_program_names_its_file_and_line(clause, message, tmp_path):
+    (tmp_path / "bad.pl").write_text(RANGES + clause)
+    with pytest.raises(tp.ProgramError, match=message) as caught:
+        TPrismLayer(tmp_path / "bad.pl", "p").query("p")
+    error = caught.value
+    assert (error.file, error.line) == ("bad.pl", 2) and error.clause in clause
+
+
+def test_several_goals_and_a_missing_file():
+    with pytest.raises(tp.ProgramError, match="several possible goals: p/0, q/0"):
+        TPrismLayer(source=RANGES + "p :- tensor(b,[i]).")
+    with pytest.raises(tp.ProgramError, match=r"bundled program: distmult\.pl"):
+        TPrismLayer("distmul.pl")
+
+
+def test_a_forgotten_adapt(triples):
+    layer = TPrismLayer("distmult.pl", loss=tp.losses.SampledSoftmax())
+    model = keras.Sequential([layer])
+    model.compile("adam")
+    for action in (
+        lambda: layer.encode(triples),
+        lambda: layer.get_tensor("v(a)"),
+        lambda: model.fit(np.zeros((2, 3), int), verbose=0),
+    ):
+        with pytest.raises(tp.TPrismError, match=r"layer\.adapt"):
+            action()
+    model.fit(layer.adapt(triples).encode(triples), verbose=0)
+    assert len(model.weights) == 2
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("e100", "unknown symbol 'e100'. Did you mean 'e10'"),
+        (None, "empty"),
+        (np.nan, "empty"),
+        ("", "empty"),
+        (pd.Timestamp(0), "not text, a number or a list"),
+    ],
+)
+def test_a_bad_cell_names_its_row_and_column(cell, message, triples, distmult):
+    frame = triples.astype(object).set_axis(range(100, 190))
+    frame.loc[105, "o"] = cell
+    with pytest.raises(tp.DataError, match=f"Row 105, column 'o': .*{message}") as caught:
+        distmult().encode(frame)
+    assert (caught.value.row, caught.value.column) == (105, "o")
+
+
+def test_a_wrong_number_of_columns(triples, distmult):
+    layer = distmult()
+    for action in (lambda: layer.encode(triples[["s", "o"]]), lambda: layer(np.zeros((1, 4), int))):
+        with pytest.raises(tp.DataError, match=r"takes 3 columns \(S, R, O\)"):
+            action()
+
+
+@pytest.mark.parametrize("bad", [30, -1])
+def test_an_id_out_of_range_is_never_a_number(bad, distmult):
+    layer, rows = distmult(), np.array([[0, 0, 1], [0, 0, bad]])
+    with pytest.raises(tp.DataError, match=rf"Row 1: the id {bad} in column 2 \(O\) is out of"):
+        layer(rows)
+    model = keras.Sequential([layer])
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"column 2 \(O\) is out of range"):
+        model.predict(rows, verbose=0)
+    model.compile(jit_compile=True)
+    assert np.isnan(model.predict(rows, verbose=0)[:, 0]).tolist() == [False, True]
+
+
+def test_a_sampling_loss_in_compile_on_a_scalar(triples, distmult):
+    layer = distmult()
+    rows = layer.encode(triples)
+    for labels in (None, rows[:, 2]):
+        model = keras.Sequential([layer])
+        model.compile("adam", tp.losses.NegativeSamplingHinge())
+        with pytest.raises(tp.TPrismError, match="Give the loss to the layer"):
+            model.fit(rows, labels, verbose=0)
+
+
+def test_a_range_below_the_symbols_leaves_the_layer_as_it_was(triples):
+    layer = TPrismLayer("distmult_all.pl", index_ranges={"o": 10}).adapt(triples[:3])
+    with pytest.raises(tp.ProgramError, match="index o has the range 10, but there are 30"):
+        layer.adapt(triples)
+    assert layer.symbols("S") == ["e0", "e1", "e15", "e29"]
+
+
+@pytest.mark.parametrize("argument", ["regularizer", "tensors", "vocabularies", "index_ranges"])
+def test_a_misspelt_name_is_not_ignored(argument, triples):
+    value = {"regularizer": "l2", "tensors": [1.0], "vocabularies": 3, "index_ranges": 3}[argument]
+    with pytest.raises(tp.TPrismError, match=f"{argument}= names 'vv'"):
+        TPrismLayer("distmult.pl", **{argument: {"vv": value}}).adapt(triples).get_tensor("v")
+
+
+def test_goals_without_a_proof_or_a_weight_name_their_rows():
+    source = ":- set_index_range(i,2). p(N) :- N > 0, tensor(w(N),[i])."
+    layer, frame = TPrismLayer(source=source), pd.DataFrame([1, 0, 2, -5], list("abcd"))
+    with pytest.raises(tp.DataError, match=r"no proof in rows 'b', 'd'\. In the first, N = 0"):
+        layer.adapt(frame)
+    output = layer.adapt(frame, unproved="zero")(layer.encode(frame, unproved="zero")).numpy()
+    assert output.any(axis=1).tolist() == [True, False, True, False]
+    with pytest.raises(tp.DataError, match=r"Row 1: w at <source>, line 1.*unknown symbol 7"):
+        layer.encode([1, 7])
+    with pytest.raises(tp.DataError, match="not a goal that this layer has encoded"):
+        layer(np.array([[1]]))
+
+
+@pytest.mark.parametrize(
+    ("source", "culprit"),
+    [
+        ("p(N) :- leaf, M is N+1, p(M). leaf :- tensor(a,[]).", "p/1"),
+        ("n(0). n(s(X)) :- n(X), tensor(a,[]). p(0) :- n(X), X == a.", "n/1"),
+        (
+            "spin(N) :- M is N+1, catch(spin(M), error(_,_), true). p(N) :- spin(N), scalar(1).",
+            "spin/1",
+        ),
+    ],
+)
+def test_an_endless_search_names_the_growing_predicate(source, culprit):
+    layer = TPrismLayer(source=source, limits=tp.Limits(search_seconds=1))
+    with pytest.raises(tp.ProgramError, match=f"search_seconds=1 while {culprit} was growing"):
+        layer.adapt([0])
+
+
+@pytest.mark.parametrize(
+    ("limit", "source", "name"),
+    [
+        ({"search_memory": 2**24}, "l([_|T]) :- l(T), true. p :- l(L), L == a, scalar(1).", "l/1"),
+        ({"graph_size": 1000}, "n(0). n(N) :- n(M), N is M+1, scalar(1). p :- n(_).", "n/1"),
+        ({"tensor_size": 99}, ":- set_index_range(i,100). p :- tensor(big,[i]).", "big"),
+    ],
+)
+def test_each_limit_is_named(limit, source, name):
+    with pytest.raises(tp.ProgramError, match=f"limit {next(iter(limit))}=") as caught:
+        TPrismLayer(source=source, limits=tp.Limits(**limit))
+    assert name in str(caught.value)
+
+
+@pytest.mark.parametrize("semiring", ["real", "log"])
+@pytest.mark.parametrize("weight", [1.0, 1.5])
+def test_divergence_is_an_error(weight, semiring):
+    source = f"x :- scalar(1). x :- scalar({weight}), x."
+    layer = TPrismLayer(source=source, semiring=semiring, limits=tp.Limits(iterations=50))
+    with pytest.raises(tp.ProgramError, match="x/0 diverge"):
+        layer.query("x")
+    with pytest.raises(tf.errors.InvalidArgumentError, match="x/0 diverge"):
+        keras.Sequential([layer]).predict(np.zeros((1, 1)), verbose=0)

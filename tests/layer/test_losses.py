@@ -1,0 +1,118 @@
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp, softmax
+
+import keras_tprism as tp
+from keras_tprism import TPrismLayer
+
+
+def rivals(every, true):
+    return every[every != true[:, None]].reshape(len(every), -1)
+
+
+def hinge(every, true):
+    return np.maximum(0, 0.5 - true[:, None] + rivals(every, true)).mean(axis=1)
+
+
+def entropy(every, true):
+    return logsumexp(every, axis=1) - true
+
+
+def adversarial(every, true):
+    others = rivals(every, true)
+    weighted = softmax(2 * others, axis=1) * np.logaddexp(0, others + 1)
+    return np.logaddexp(0, -true - 1) + weighted.sum(axis=1)
+
+
+def loss_of(layer, inputs):
+    layer(inputs, training=True)
+    return float(sum(layer.losses))
+
+
+def spread_out(layer):
+    for name, rows in (("v", 30), ("r", 2)):
+        layer.set_tensor(name, np.random.default_rng(rows).normal(size=(rows, 8)) * 0.7)
+    return layer
+
+
+@pytest.mark.parametrize(
+    ("loss", "oracle"),
+    [
+        (tp.losses.NegativeSamplingHinge(0.5, None), hinge),
+        (tp.losses.SampledSoftmax(None), entropy),
+        (tp.losses.NegativeSamplingLogistic(1, None, adversarial_temperature=2), adversarial),
+    ],
+)
+def test_all_candidates_in_the_layer_and_in_compile(loss, oracle, triples, distmult, scores_of):
+    for program in ("distmult.pl", "distmult_all.pl"):
+        layer = spread_out(distmult(program, loss=loss))
+        rows, (every, true) = layer.encode(triples), scores_of(layer, triples)
+        expected = oracle(every, true).mean()
+        assert loss_of(layer, rows) == pytest.approx(expected, rel=1e-4)
+    assert float(loss(rows[:, 2], every)) == pytest.approx(expected, rel=1e-4)
+    assert type(loss).from_config(loss.get_config()).get_config() == loss.get_config()
+
+
+def test_a_users_loss_sees_grouped_samples_with_the_answer_masked(triples, distmult, scores_of):
+    seen = []
+
+    class Recording(tp.losses.SamplingLoss):
+        def score_loss(self, positive, negatives, weights):
+            seen.append([x.numpy() for x in (positive, negatives, weights)])
+            return self.average(negatives, weights)
+
+    layer = spread_out(distmult(loss=Recording(20, group_size=4), seed=0))
+    layer(layer.encode(triples), training=True)
+    (positive, negatives, weights), (every, true) = seen[0], scores_of(layer, triples)
+    drawn = np.abs(negatives[:, :, None] - every[:, None, :]).argmin(axis=2)
+    np.testing.assert_allclose(negatives, np.take_along_axis(every, drawn, 1), atol=1e-5)
+    np.testing.assert_allclose(positive[:, 0], true, atol=1e-5)
+    assert (drawn == drawn[np.arange(90) // 4 * 4]).all() and (drawn[0] != drawn[4]).any()
+    is_answer = drawn == layer.encode(triples)[:, 2:]
+    assert is_answer.any() and ((weights == 0) == is_answer).all()
+    np.testing.assert_allclose(weights.sum(axis=1), 29, rtol=1e-5)
+
+
+def test_a_sampled_softmax_is_corrected_for_the_sampling_rate(triples, distmult):
+    layer = distmult(loss=tp.losses.SampledSoftmax(5), initializer="zeros")
+    assert loss_of(layer, layer.encode(triples)) == pytest.approx(np.log(30), rel=1e-5)
+
+
+def test_both_sides_and_weights_for_rows(triples, distmult, scores_of):
+    loss = tp.losses.SampledSoftmax(None, corrupt=["S", "O"])
+    layer, weights = spread_out(distmult(loss=loss, weighted=True)), np.linspace(0, 2, 90)
+    sides = [entropy(*scores_of(layer, frame)) for frame in (triples, triples[["o", "r", "s"]])]
+    expected = (np.mean(sides, axis=0) * weights).mean()
+    assert loss_of(layer, [layer.encode(triples), weights]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_inverse_relations_train_each_row_both_ways(triples, distmult, scores_of):
+    layer = distmult(loss=tp.losses.SampledSoftmax(None), inverse=True, initializer="he_normal")
+    turned = pd.DataFrame({"s": triples.o, "r": "inverse(" + triples.r + ")", "o": triples.s})
+    expected = entropy(*scores_of(layer, pd.concat([triples, turned]))).mean()
+    assert loss_of(layer, layer.encode(triples)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_table_is_regularised_on_the_rows_looked_up(triples, distmult):
+    layer = distmult(regularizer={"v": tp.regularizers.N3(0.5)})
+    rows = layer.encode(triples[:4])
+    expected = 0.5 * (np.abs(layer.get_tensor("v")[rows[:, [0, 2]]]) ** 3).sum() / 4
+    assert loss_of(layer, rows) == pytest.approx(expected, rel=1e-5)
+    pairs = np.array([[[3.0, 0.0], [4.0, 2.0]]], "float32")
+    assert float(tp.regularizers.N3(1, complex_axis=-2)(pairs)) == pytest.approx(125 + 8)
+
+
+@pytest.mark.parametrize("semiring", ["real", "log"])
+@pytest.mark.parametrize("in_layer", [True, False])
+def test_likelihood_needs_no_labels(semiring, in_layer):
+    loss, tosses = tp.losses.NegativeLogLikelihood(), pd.DataFrame(list("hhht"))
+    source = "values(coin,[h,t]). toss(X) :- msw(coin,X)."
+    layer = TPrismLayer(source=source, semiring=semiring, loss=loss if in_layer else None)
+    layer.adapt(tosses).set_tensor("coin", np.log([0.2, 0.8]))
+    model, rows = keras.Sequential([layer]), layer.encode(tosses)
+    model.compile(keras.optimizers.SGD(2.0), None if in_layer else loss)
+    assert model.evaluate(rows, verbose=0) == pytest.approx(-np.log([0.2] * 3 + [0.8]).mean())
+    model.fit(rows, epochs=12, verbose=0)
+    assert layer.probabilities("coin")["h"] == pytest.approx(0.75, abs=0.01)
