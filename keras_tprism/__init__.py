@@ -1,10 +1,13 @@
 """Logic programs as Keras layers: T-PRISM (Kojima and Sato, 2019)."""
 
-from keras_tprism import callbacks, datasets, losses, optimizers, regularizers
+from keras_tprism import callbacks, datasets, losses, optimizers, plots, regularizers
 from keras_tprism.data import iter_triples, read_triples, split, write_csv
 from keras_tprism.errors import DataError, ProgramError, TPrismError
+from keras_tprism.kg.files import load_model, save_model
+from keras_tprism.kg.neighbours import neighbours
 from keras_tprism.kg.prediction import predict
 from keras_tprism.kg.ranking import evaluate, evaluate_by_relation
+from keras_tprism.kg.training import train
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
 
@@ -21,11 +24,16 @@ __all__ = [
     "evaluate",
     "evaluate_by_relation",
     "iter_triples",
+    "load_model",
     "losses",
+    "neighbours",
     "optimizers",
+    "plots",
     "predict",
     "read_triples",
     "regularizers",
+    "save_model",
     "split",
+    "train",
     "write_csv",
 ]

@@ -1,0 +1,137 @@
+"""The four commands. Each returns its exit status."""
+
+from __future__ import annotations
+
+import importlib.util
+import json
+import warnings
+from argparse import Namespace
+from dataclasses import asdict, fields
+from pathlib import Path
+
+import keras_tprism as tp
+from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
+from keras_tprism.cli.outputs import by_side, print_json, report
+from keras_tprism.kg.files import replacing, require_model_path
+from keras_tprism.kg.progress import Progress, ShownRanking
+from keras_tprism.kg.scoring import layer_of
+from keras_tprism.kg.settings import Settings
+
+INTERRUPTED = 130
+
+
+def train(arguments: Namespace) -> int:
+    """`keras-tprism train`."""
+    require_model_path(arguments.output)
+    if arguments.plot:
+        _require_plot_path(Path(arguments.plot))
+    options = layer_options(arguments)
+    layer = checked_layer(arguments, options)
+    triples = read_facts(arguments.triples, arguments, layer)
+    valid = None if arguments.valid is None else read_facts(arguments.valid, arguments, layer)
+    vocabulary = [read_facts(path, arguments, layer) for path in arguments.vocabulary]
+    if arguments.restart:
+        Path(f"{arguments.output}.checkpoint").unlink(missing_ok=True)
+    run = tp.train(
+        arguments.program,
+        triples,
+        False if arguments.no_valid else valid,
+        output=arguments.output,
+        vocabulary=vocabulary,
+        triples_as=arguments.triples_as,
+        seed=arguments.seed,
+        verbose=not arguments.quiet,
+        **{field.name: getattr(arguments, field.name) for field in fields(Settings)},
+        **options,
+    )
+    if arguments.json:
+        summary = {"model": arguments.output, "stopped": run.stopped, **run.best}
+        summary |= {"train_rows": len(run.train), "valid_rows": len(run.valid)}
+        history = run.history.to_dict("records")
+        print_json({**summary, "settings": asdict(run.settings), "history": history})
+    else:
+        quality = f", with validation MRR {run.best['val_mrr']:.4f}" if len(run.valid) else ""
+        print(f"Saved the model of epoch {run.best['epoch']} to {arguments.output}{quality}.")
+    if arguments.plot:
+        with replacing(arguments.plot) as draft:
+            tp.plots.learning_curves(run).savefig(draft)
+    if run.stopped == "interrupted":
+        Progress(True).say("Interrupted. The same command resumes the run.")
+        return INTERRUPTED
+    return 0
+
+
+def _require_plot_path(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir():
+        raise ValueError(
+            f"--plot takes a .png, .svg or .pdf file in a folder that exists. Received: {path}"
+        )
+    if importlib.util.find_spec("matplotlib") is None:
+        raise tp.TPrismError("--plot needs matplotlib: pip install 'keras-tprism[plot]'")
+
+
+def evaluate(arguments: Namespace) -> int:
+    """`keras-tprism evaluate`."""
+    layer = layer_of(tp.load_model(arguments.model, compile=False))
+    rows = read_facts(arguments.triples, arguments, layer)
+    known = [read_facts(path, arguments, layer) for path in arguments.known]
+    options = {"side": arguments.side, "unknown": arguments.unknown}
+    options["candidates"] = read_candidates(arguments)
+    try:
+        if arguments.by_relation:
+            table = tp.evaluate_by_relation(layer, rows, known, **options)
+            result: object = table.to_dict("index")
+            overall = table.columns[: list(table.columns).index("hits@10") + 1]
+            table = table[overall].reset_index()
+        else:
+            metrics = ShownRanking(
+                Progress(not arguments.quiet), layer, rows, known, **options
+            ).metrics()
+            table, result = by_side(metrics), metrics
+    except tp.DataError as error:
+        if error.row is None:
+            raise
+        raise tp.DataError(f"{arguments.triples}, fact{str(error).removeprefix('Row')}") from error
+    if not known:
+        warnings.warn(
+            "Other true facts count as rivals. For the usual filtered figures, name the training "
+            "and validation files with --known.",
+            stacklevel=1,
+        )
+    report(table, result, arguments)
+    return 0
+
+
+def predict(arguments: Namespace) -> int:
+    """`keras-tprism predict`."""
+    layer = layer_of(tp.load_model(arguments.model, compile=False))
+    known = [read_facts(path, arguments, layer) for path in arguments.known]
+    candidates = read_candidates(arguments)
+    query = arguments.query.strip().removesuffix(".")
+    try:
+        answers = tp.predict(layer, query, arguments.top, known=known, candidates=candidates)
+    except tp.DataError as error:
+        raise tp.DataError(str(error).replace("Row 'the query', column", "Argument")) from error
+    report(answers, json.loads(answers.to_json(orient="records")), arguments)
+    return 0
+
+
+def equations(arguments: Namespace) -> int:
+    """`keras-tprism equations`."""
+    layer = checked_layer(arguments, layer_options(arguments))
+    text = layer.equations()
+    if arguments.draw:
+        picture = layer.draw(layer.goal)
+        if Path(arguments.draw).suffix.lower() not in (".svg", ".dot"):
+            raise ValueError(f"--draw takes a .svg or .dot file. Received: {arguments.draw}")
+        with replacing(arguments.draw) as draft:
+            picture.save(draft)
+    if arguments.json:
+        result = {"equations": text.split("\n"), "latex": text.latex}
+        print_json({"goal": layer.goal, "roles": layer.roles, **result})
+    else:
+        print(text.latex if arguments.latex else text)
+    return 0
+
+
+COMMANDS = {"train": train, "evaluate": evaluate, "predict": predict, "equations": equations}

@@ -1,0 +1,74 @@
+"""Turns flags into the library's arguments, and reads the files that they name."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sized
+from typing import Any
+
+import pandas as pd
+
+import keras_tprism as tp
+from keras_tprism.data.text import read_text
+from keras_tprism.kg.assembly import Assembly
+
+_READER = (
+    "header",
+    "separator",
+    "quoted",
+    "skip_lines",
+    "encoding",
+    "sheet",
+    "predicate",
+    "format",
+)
+
+
+def read_facts(path: str, arguments: Namespace, layer: tp.TPrismLayer) -> pd.DataFrame:
+    """A file with the goal's columns. An error in a row will name the file and the fact."""
+    count = sum(role != "dense" for role in layer.roles.values())
+    options = {name: getattr(arguments, name) for name in _READER}
+    frame = tp.read_triples(path, arguments.columns or count, **options)
+    if frame.shape[1] != count:
+        raise tp.DataError(
+            f"The goal {layer.goal} takes {count} columns, but --columns gives {frame.shape[1]}."
+        )
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def read_candidates(arguments: Namespace) -> list[str] | None:
+    """The names in the file of `--candidates`."""
+    if arguments.candidates is None:
+        return None
+    lines = read_text(arguments.candidates, arguments.encoding).split("\n")
+    names = [line.strip() for line in lines if line.strip()]
+    if not names:
+        raise tp.DataError(f"{arguments.candidates} has no names. List one a line.")
+    return names
+
+
+def layer_options(arguments: Namespace) -> dict[str, Any]:
+    """The arguments of `TPrismLayer` that the flags give."""
+    facts = {}
+    for predicate, path in arguments.facts:
+        name, _, arity = predicate.partition("/")
+        if arity and not arity.isdecimal():
+            raise ValueError(f"--facts takes a predicate like edge/2. Received: {predicate}")
+        facts[name] = tp.read_triples(path, int(arity or 3), encoding=arguments.encoding)
+    return {
+        "goal": arguments.goal,
+        "index_ranges": dict(arguments.index_range),
+        "facts": facts,
+        "operators": {
+            name: tp.load_model(path, compile=False) for name, path in arguments.operator
+        },
+    }
+
+
+def checked_layer(arguments: Namespace, options: dict[str, Any]) -> tp.TPrismLayer:
+    """Compiles the program before any training facts are read. One row stands in for them."""
+    if arguments.triples_as is None:
+        return tp.TPrismLayer(arguments.program, **options)
+    columns = arguments.columns or 3
+    row = pd.DataFrame([["a"] * (len(columns) if isinstance(columns, Sized) else columns)])
+    return Assembly(arguments.program, arguments.triples_as, options).plain(row)
