@@ -63,7 +63,7 @@ def split_inputs(goal: Goal, weighted: bool, inputs: Any) -> tuple[Any, dict[int
             f"The goal {goal.text} takes the inputs [{', '.join(names)}], in this order. "
             f"Received: {'a dict' if isinstance(inputs, dict) else len(parts)}"
         )
-    table = parts.pop(0) if has_table else None
+    table: Any = parts.pop(0) if has_table else None
     if goal.columns:
         shape = tuple(getattr(table, "shape", table))
         if (shape[1:] or (1,)) not in ((len(goal.columns),), (None,)):

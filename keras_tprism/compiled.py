@@ -128,7 +128,7 @@ class Compiled:
                 after._ids(slot, columns[slot], strict=True)
         return after
 
-    def encoded(self, data: Any, zeros: bool, strict: bool = True) -> tuple[Compiled, Ints, Any]:
+    def encoded(self, data: Any, zeros: bool, strict: bool = True) -> tuple[Compiled, Any, Any]:
         """This with any new goals, the rows as ids, and which rows have only known symbols.
 
         Structural columns all hold the goal's number as -1, -2 and so on. Small natural numbers
@@ -206,8 +206,8 @@ class Compiled:
         value = goals[numbers[positions[0]]][1:-1]
         return DataError(
             f"The goal {self.goal.text} has no proof in row{'s' * (len(rows) > 1)} "
-            f"{', '.join(map(repr, rows))}{more}. In the first, {names} = {value[:200]}. Drop these "
-            'rows, or pass unproved="zero" to give them the value zero.',
+            f"{', '.join(map(repr, rows))}{more}. In the first, {names} = {value[:200]}. "
+            'Drop these rows, or pass unproved="zero" to give them the value zero.',
             rows[0],
             None,
             value,
@@ -281,8 +281,8 @@ def _check_goal(answer: Answer, setting: Setting) -> None:
     goal = answer.goal
     if setting.inverse and (len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]):
         raise ProgramError(
-            "inverse=True needs a goal whose first three columns are lookups: subject, relation and "
-            f"object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
+            "inverse=True needs a goal whose first three columns are lookups: subject, relation "
+            f"and object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
         )
     if setting.hide is not None:
         joined = any(atom.kind == "fact" for rule in answer.graph.rules for atom in rule.atoms)

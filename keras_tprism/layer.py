@@ -240,7 +240,7 @@ class TPrismLayer(keras.Layer):
         return weights.get(*weights.find(name))
 
     def set_tensor(self, name: str, value: Any) -> None:
-        """Sets what `get_tensor` reads. A DataFrame sets the rows of a table that its index names."""
+        """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names."""
         weights = self._weights()
         tensor, row = weights.find(name)
         if isinstance(value, pd.DataFrame) and tensor.keys and row is None:

@@ -26,8 +26,8 @@ class Objective:
             self._slots = list(dict.fromkeys(self._corrupted(loss, inverse)))
         elif not goal.slots("label") and not isinstance(loss, NegativeLogLikelihood):
             raise ProgramError(
-                f"the loss {loss.name} needs labels, and {goal.text} has no unused argument to hold "
-                "them. Give it to compile, and the labels to fit."
+                f"the loss {loss.name} needs labels, and {goal.text} has no unused argument to "
+                "hold them. Give it to compile, and the labels to fit."
             )
 
     def _corrupted(self, loss: SamplingLoss, inverse: bool) -> list[int]:
@@ -44,9 +44,9 @@ class Objective:
             if goal.roles[slot] == "structural":
                 raise ProgramError(
                     f"{goal.variables[slot]} cannot be sampled, because the program inspects it. "
-                    "Corrupt an argument that is only a key of tensors, or train on labelled goals. "
-                    "If only facts inspect it, give the goal a clause without facts, such as one "
-                    "of scalar(0), and they are joined in the step."
+                    "Corrupt an argument that is only a key of tensors, or train on labelled "
+                    "goals. If only facts inspect it, give the goal a clause without facts, such "
+                    "as one of scalar(0), and they are joined in the step."
                 )
         # With inverse relations, a subject is the object of the inverted row.
         return [goal.columns[2] if inverse and slot == goal.columns[0] else slot for slot in slots]

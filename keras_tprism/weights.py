@@ -131,7 +131,8 @@ class Weights:
                 "quotes round a symbol that needs them: \"v('New York')\"."
             ) from None
         for tensor in sorted(tensors.values(), key=lambda t: -len(list(terms.subterms(t.pattern)))):
-            if terms.match(tensor.pattern, term, found := {}):
+            found: dict[str, Term] = {}
+            if terms.match(tensor.pattern, term, found):
                 keys = tuple(found.values())
                 return tensor, self._row(
                     tensor, (keys,) if tensor.joint else keys
@@ -191,10 +192,11 @@ class Weights:
         known, rows = self._index(tensor)
         found = known.get_indexer(frame.index)
         if (found < 0).any() or frame.index.has_duplicates:
-            symbol = frame.index[np.argmax((found < 0) | frame.index.duplicated())]
+            symbol = frame.index[int(np.argmax((found < 0) | frame.index.duplicated()))]
             raise DataError(
-                f"Row {symbol!r} is not a symbol of {tensor.name}, or occurs twice. To skip unknown "
-                f"ones, pass frame[frame.index.isin(layer.embeddings({tensor.name!r}).index)].",
+                f"Row {symbol!r} is not a symbol of {tensor.name}, or occurs twice. To skip "
+                "unknown ones, pass "
+                f"frame[frame.index.isin(layer.embeddings({tensor.name!r}).index)].",
                 symbol,
             )
         values, shape = frame.to_numpy(), self.layout.shape(tensor.axes)[tensor.keys :]

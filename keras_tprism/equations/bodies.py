@@ -13,6 +13,8 @@ from keras_tprism.equations.graph import Atom, Goal, Rule
 from keras_tprism.equations.naming import Reference
 from keras_tprism.terms import Slot
 
+_KEYS_OF = "of the keys of"  # Names an axis in messages until some clause gives it an index.
+
 
 @dataclass(frozen=True)
 class Body:
@@ -124,10 +126,12 @@ class BodyReader:
             key_axes, own = tensor.axes[: len(to.keys)], tensor.axes[len(to.keys) :]
             if tensor.constant:
                 given, origin = self.setting.constants[tensor.name], f"in tensors[{tensor.name!r}]"
+        places = self.axes.places
         for index, axis in zip(indices, own, strict=True):
-            self.axes.places.setdefault(axis, (index, rule.clause))
+            if axis not in places or places[axis][0].startswith(_KEYS_OF):
+                places[axis] = index, rule.clause
         for axis in key_axes:
-            self.axes.places.setdefault(axis, (f"of the keys of {to.source}", rule.clause))
+            places.setdefault(axis, (f"{_KEYS_OF} {to.source}", rule.clause))
         if given is not None:
             self._fix(rule, atom, key_axes + own, given, origin)
         if to.shape is not None:

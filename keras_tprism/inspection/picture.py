@@ -89,7 +89,8 @@ class Picture:
         sources, targets = np.array(self.arrows, np.int64).reshape(-1, 2).T
         components = structure_of(sources, targets, len(self.boxes)).components
         forward = [(a, b) for a, b in self.arrows if a < b or components[a] != components[b]]
-        above = structure_of(*np.array(forward, np.int64).reshape(-1, 2).T[::-1], len(self.boxes))
+        upper, lower = np.array(forward, np.int64).reshape(-1, 2).T
+        above = structure_of(lower, upper, len(self.boxes))
         rows = defaultdict(list)
         for n, depth in enumerate(above.levels[above.components].tolist()):
             rows[depth].append(n)
@@ -121,7 +122,8 @@ class Picture:
             bend, side = (_DROP / 2, 0) if y2 > y1 else (_DROP, self.boxes[a].width)
             parts.append(
                 f'<path d="M{x1:.0f},{y1:.0f}C{x1 + side:.0f},{y1 + bend:.0f} {x2 + side:.0f},'
-                f'{y2 - bend:.0f} {x2:.0f},{y2:.0f}" fill="none" stroke="#666" marker-end="url(#tip)"/>'
+                f'{y2 - bend:.0f} {x2:.0f},{y2:.0f}" fill="none" stroke="#666" '
+                'marker-end="url(#tip)"/>'
             )
         for n, box in enumerate(self.boxes):
             x, y = places[n]

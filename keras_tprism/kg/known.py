@@ -29,7 +29,7 @@ def known_answers(
     column: int,
     candidates: Vocabulary,
 ) -> sparse.csr_array:
-    """Queries by candidates: true where a known row has the candidate, and else equals the query."""
+    """Queries by candidates: true where the query, with that candidate, is a known row."""
     count = len(queries[0].codes)
     codes = np.zeros(count + sum(len(table[0].codes) for table in known), np.int64)
     for n, own in enumerate(queries):

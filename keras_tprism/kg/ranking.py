@@ -123,7 +123,7 @@ def _sides(goal: Goal, side: str | Sequence[str]) -> dict[str, int]:
 def _metrics(ranks: pd.DataFrame) -> dict[str, float]:
     metrics = {}
     for prefix, values in {"": ranks, **{f"{name}_": ranks[name] for name in ranks}}.items():
-        array = values.to_numpy()
+        array = np.asarray(values)
         metrics[f"{prefix}mrr"], metrics[f"{prefix}mean_rank"] = (
             float((1 / array).mean()),
             float(array.mean()),

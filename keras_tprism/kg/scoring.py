@@ -39,7 +39,8 @@ def layer_of(model: Any) -> TPrismLayer:
     if len(layers) != 1 or not isinstance(layers[0], TPrismLayer | keras.Model):
         raise TPrismError(
             "Ranking needs a model of one TPrismLayer, and at most an activation after it. To rank "
-            f"by a layer's own scores, pass that layer. Received: {[x.name for x in layers] or model}"
+            "by a layer's own scores, pass that layer. "
+            f"Received: {[x.name for x in layers] or model}"
         )
     return layer_of(layers[0])
 

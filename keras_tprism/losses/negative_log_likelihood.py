@@ -36,7 +36,8 @@ class NegativeLogLikelihood(keras.losses.Loss):
             values = at_labels(None if y_true is None else ops.convert_to_tensor(y_true), values)[1]
         if not from_logs:
             error = TPrismError(
-                "NegativeLogLikelihood got a negative value, or only zeros. It needs probabilities: "
+                "NegativeLogLikelihood got a negative value, or only zeros. It needs "
+                "probabilities: "
                 'use msw/2 or a softmax, and semiring="log" if they underflow. For logarithms '
                 "from elsewhere, pass from_logs=True."
             )

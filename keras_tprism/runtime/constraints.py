@@ -56,7 +56,7 @@ def constrained(constraint: Term, weight: Array, shape: tuple[int, ...]) -> Arra
     if constraint == "sphere":
         squares = ops.sum(ops.square(weight), axis=-1, keepdims=True)
         return weight * ops.rsqrt(ops.maximum(squares, 1e-30))
-    flipped = ops.swapaxes(weight, -1, -2)
+    flipped = _transposed(weight)
     if constraint == "symmetric":
         return (weight + flipped) / 2
     if constraint == "skew":
@@ -68,8 +68,13 @@ def constrained(constraint: Term, weight: Array, shape: tuple[int, ...]) -> Arra
         q, r = ops.qr(weight if tall else flipped)
         signs = ops.where(ops.sum(r * ops.eye(min(shape[-2:]), dtype=r.dtype), -1) < 0, -1.0, 1.0)
         q = q * ops.expand_dims(ops.cast(signs, q.dtype), -2)
-        return q if tall else ops.swapaxes(q, -1, -2)
+        return q if tall else _transposed(q)
     return ops.matmul(weight[..., : shape[-2], :], flipped[..., shape[-2] :])
+
+
+def _transposed(matrices: Array) -> Array:
+    rank = len(matrices.shape)
+    return ops.transpose(matrices, [*range(rank - 2), rank - 1, rank - 2])
 
 
 def weight_for(
