@@ -80,12 +80,12 @@ def union(*operands: Operand) -> Labels:
 
 
 def combined(keys: Sequence[Operand], sizes: Sequence[Any]) -> Operand:
-    """Ids along several axes as ids along those axes flattened."""
+    """Ids along the first axes of an array of these sizes, as ids along those axes flattened."""
     if len(keys) == 1:
         return keys[0]
     labels = union(*keys)
     flat = ops.cast(keys[0].arranged(labels), "int32")
-    for key, size in zip(keys[1:], sizes[1:], strict=True):
+    for key, size in zip(keys[1:], sizes[1 : len(keys)], strict=True):
         flat = flat * size + ops.cast(key.arranged(labels), "int32")
     return Operand(flat, labels)
 
