@@ -69,7 +69,7 @@ class Symbols:
         given = {
             axis: v for name, v in setting.declared.items() for axis in self._named(goal, name)
         }
-        for axis in (*slots, *given, *self._rows):
+        for axis in (*slots, *given, *self._rows, *self._keyed):
             self._axes.add(axis)
         for space in self._axes.spaces():
             if slots.union(self._keyed, self._rows, given).isdisjoint(space):
