@@ -28,7 +28,7 @@ class Recursion:
     def __init__(
         self, graph: Batched, stratum: Stratum, ring: Real, opening: Opening | None
     ) -> None:
-        self._graph, self._stratum, self._ring, self._opening = graph, stratum, ring, opening
+        self._graph, self._ring, self._opening = graph, ring, opening
         self._kinds, self._limits = stratum.kinds, graph.call.limits
         self._rounds = graph.schedule.rounds
         self._count = xp.length(self._rounds[self._kinds[0]]) - 1
@@ -56,6 +56,7 @@ class Recursion:
                 self._holes += holes
                 self._bodies[kind, p] = body
                 self._starts[kind, p] = xp.search(parents, self._rounds[kind])
+        self._cyclic = stratum.cyclic and bool(self._holes)
 
     def _parents(self, kind: int, p: int) -> Array:
         return self._graph.schedule.instances[kind, p].parents
@@ -117,7 +118,7 @@ class Recursion:
             span = (now, now + 1)
             values = self._apply(span, self._children(buffers, span))
             items = [self._items(kind, span) for kind in self._kinds]
-            if self._stratum.cyclic:
+            if self._cyclic:
                 old = [xp.take(buffer, ids) for buffer, ids in zip(buffers, items, strict=True)]
                 done, tries = self._count_try(self._settled(values, old), tries, values, "")
             else:
@@ -158,7 +159,7 @@ class Recursion:
 
     def _backward(self, solution: list[Array], gradients: list[Array]) -> list[Array]:
         """Adds to each item's gradient what its callers pass down."""
-        cyclic = self._stratum.cyclic
+        cyclic = self._cyclic
 
         def step(now: Array, tries: Array, pending: list[Array], totals: list[Array]) -> tuple:
             span = (now, now + 1)
