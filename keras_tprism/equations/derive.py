@@ -166,6 +166,8 @@ def _lay_out(
             axes.fix(axis, min(filter(None, elsewhere)), f"where else {index} is used")
         elif axis in vocabularies and vocabularies[axis].count == 0:
             continue
+        elif not waits and (shared := [n for x in axes.space(axis) if (n := axes.size(x))]):
+            axes.fix(axis, min(shared), "by the positions that its keys share")
         else:
             missing = missing or clause.error(
                 f"the index {index} has no range. Add `:- set_index_range({index}, N).`, or pass "
