@@ -13,9 +13,11 @@ from program_syntax import (
     SYMBOLS,
     Call,
     Choice,
+    Fact,
     OneHot,
     Program,
     Tensor,
+    alternatives,
     compound,
     show,
     sizes,
@@ -73,6 +75,11 @@ class Case:
         if len(set(self.rows) & set(self.proved)) < 2:
             raise Meaningless("too few goals have a proof")
         self.atoms = list(dict.fromkeys(atom for atom, _ in self.interpreter.atoms()))
+        # A clause that is joined in the step has its weights even if no fact matches it.
+        bodies = [x for clause in self.program.clauses for x in alternatives(clause.body)]
+        used = {body for found in self.interpreter.instances.values() for body, _ in found}
+        if any(isinstance(atom, Fact) for body in set(bodies) - used for atom in body):
+            raise Meaningless("a clause with facts is never used")
         self._draw_weights(writer.signed, constants)
         values = self.interpreter.values(self.weights)
         names = {values["top", row][0] for row in self.proved}
