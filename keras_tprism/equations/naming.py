@@ -32,7 +32,7 @@ class _Use:
 
 
 class Naming:
-    """Attributes: `tensors` by name, and for each of the graph's names its `references` and `keys`."""
+    """Attributes: `tensors` by name, and `references` and `keys` for the graph's names."""
 
     def __init__(self, graph: Graph, setting: Setting, fixed: Layout) -> None:
         self._names, self._setting = graph.names, setting

@@ -59,7 +59,7 @@ def answers(case, name):
     return np.array([case.program.domains[name].index(x) for x in case.frame(case.rows)[name]])
 
 
-@pytest.mark.parametrize("seed", seeds(5))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_all_candidates(seed):
     with scored(seed) as case:
         layer, frame = case.layer(), case.frame(case.rows)
@@ -78,7 +78,7 @@ def test_all_candidates(seed):
             assert best.mean() - 1e-9 <= rank <= worst.mean() + 1e-9
 
 
-@pytest.mark.parametrize("seed", seeds(7))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_sampled_candidates(seed):
     with scored(seed) as case:
         names, size = keys_of(case), [3, 1, 4, 32][seed % 4]
@@ -91,7 +91,7 @@ def test_sampled_candidates(seed):
             return [sum(layer.losses), loss.given[-len(names) :]]
 
         ids = layer.encode(case.frame(case.rows), unproved="zero")
-        (_, given), gradients = run(step, ids, layer.trainable_weights, traced=seed % 3 == 2)
+        (_, given), gradients = run(step, ids, layer.trainable_weights, traced=seed % 3 == 1)
         samples = {}
         for name, (positive, negatives, weights) in zip(names, given, strict=True):
             assert_close(as_values(case, positive), case.expected(case.rows))

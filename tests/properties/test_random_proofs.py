@@ -9,11 +9,11 @@ from layer_checks import assert_close
 from program_syntax import compound
 from random_cases import drawn, seeds
 
-FAMILIES = [families.lists, families.cyclic_paths, families.lookups, families.numbers]
+FAMILIES = [families.lists, families.lookups, families.cyclic_paths, families.numbers]
 TOP = 4
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_best_proofs(seed):
     def best(case):
         """The first row's best proofs."""

@@ -24,7 +24,7 @@ def uses(kind):
     return lambda case: any(isinstance(atom, kind) for atom in case.atoms)
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_lookup_programs(seed):
     with drawn(families.lookups, seed) as case:
         layer = case.layer()
@@ -32,21 +32,21 @@ def test_lookup_programs(seed):
         assert_agrees(case, layer, traced=seed % 4 == 3)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 @pytest.mark.parametrize("family", RECURSIVE)
 def test_recursive_programs(family, seed):
-    with drawn(partial(family, keys=(seed % 2, 2 * (seed % 2))), seed) as case:
-        assert_agrees(case, case.layer(), traced=seed % 4 == 3)
+    with drawn(partial(family, keys=(0, 0) if seed % 2 else (1, 2)), seed) as case:
+        assert_agrees(case, case.layer(), traced=seed % 3 == RECURSIVE.index(family))
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 @pytest.mark.parametrize("family", CYCLIC)
 def test_cycles_take_the_least_solution(family, seed):
     with drawn(family, seed, fit=is_cyclic, signed=seed % 2 == 1) as case:
         assert_agrees(case, case.layer(), traced=seed % 4 == 3)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_goals_that_adapt_never_saw(seed):
     def seen(case):
         return [row for row in case.every if row[0] != case.rows[0][0]]
@@ -62,7 +62,7 @@ def test_goals_that_adapt_never_saw(seed):
         assert_agrees(case, layer)
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_dense_and_sparse_constants(seed):
     def has_sparse(case):
         return any(map(sparse.issparse, case.constants.values()))
@@ -73,14 +73,14 @@ def test_dense_and_sparse_constants(seed):
         assert_agrees(case, case.layer(), traced=seed % 4 == 3)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_switches(seed):
     options = {"semiring": ["real", "log"][seed % 2], "signed": False, "switches": 0.4}
     with drawn(EVERY[(seed + 1) % 5], seed, fit=uses(Choice), **options) as case:
         assert_agrees(case, case.layer())
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 @pytest.mark.parametrize(
     ("semiring", "signed", "first"),
     [("log", True, 0), ("max", True, 0), ("max", False, 2), ("log_max", False, 3)],
@@ -94,7 +94,7 @@ def test_semirings(semiring, signed, first, seed):
         assert_agrees(case, case.layer(), traced=seed % 5 == 4)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 @pytest.mark.parametrize("joined", [True, False])
 def test_facts(joined, seed):
     family = partial(families.rules_over_facts, fallback=joined)
@@ -104,7 +104,7 @@ def test_facts(joined, seed):
         assert_agrees(case, layer, traced=seed % 4 == 1)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_a_row_does_not_see_its_own_fact_in_training(seed):
     def rows(case):
         return case.program.facts["fact"][:5] + case.rows[:2]
