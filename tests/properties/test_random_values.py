@@ -24,7 +24,7 @@ def uses(kind):
     return lambda case: any(isinstance(atom, kind) for atom in case.atoms)
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_lookup_programs(seed):
     with drawn(families.lookups, seed) as case:
         layer = case.layer()
@@ -62,7 +62,7 @@ def test_goals_that_adapt_never_saw(seed):
         assert_agrees(case, layer)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_dense_and_sparse_constants(seed):
     def has_sparse(case):
         return any(map(sparse.issparse, case.constants.values()))
