@@ -19,8 +19,14 @@ def main() -> int:
         sys.exit("error: the package keras_tprism is not installed.")
     parser = runpy.run_path(os.path.join(os.path.dirname(package.origin), "cli", "parser.py"))
     arguments = parser["parse"](sys.argv[1:])
+    if arguments.command == "worker":
+        if importlib.util.find_spec("jax") is None:
+            sys.exit("error: a worker needs JAX. Install it with: pip install jax")
+        os.environ["KERAS_BACKEND"] = "jax"
     if not arguments.debug:
-        _discard_native_logs()
+        _discard_native_logs("stderr", 2)
+        if arguments.command == "worker":  # Its network library reports on standard output.
+            _discard_native_logs("stdout", 1)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -34,14 +40,15 @@ def main() -> int:
     return run(arguments)
 
 
-def _discard_native_logs() -> None:
-    """TensorFlow writes to descriptor 2 from C++, so Python's errors move to a copy of it."""
-    if sys.stderr is None:
+def _discard_native_logs(name: str, descriptor: int) -> None:
+    """Backends write to a descriptor from C++, so Python's stream moves to a copy of it."""
+    stream = getattr(sys, name)
+    if stream is None:
         return
-    sys.stderr.flush()
-    sys.stderr = os.fdopen(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace")
+    stream.flush()
+    setattr(sys, name, os.fdopen(os.dup(descriptor), "w", 1, stream.encoding, "backslashreplace"))
     with open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), 2)
+        os.dup2(nowhere.fileno(), descriptor)
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ case "${1:-}" in
     .venv/bin/ruff check .
     .venv/bin/ruff format --check .
     .venv/bin/mypy
-    .venv/bin/python -m pytest "$@"
+    .venv/bin/python -m pytest --numprocesses 2 --dist loadfile "$@"
     ;;
   *) usage ;;
 esac

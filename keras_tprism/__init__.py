@@ -10,12 +10,15 @@ from keras_tprism.kg.ranking import evaluate, evaluate_by_relation
 from keras_tprism.kg.training import train
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
+from keras_tprism.neighbourhoods import Neighbourhoods
+from keras_tprism.streaming import stream
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DataError",
     "Limits",
+    "Neighbourhoods",
     "ProgramError",
     "TPrismError",
     "TPrismLayer",
@@ -34,6 +37,7 @@ __all__ = [
     "regularizers",
     "save_model",
     "split",
+    "stream",
     "train",
     "write_csv",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,10 +21,10 @@ from keras_tprism.equations.form import (
 from keras_tprism.equations.graph import Goal, Graph, Ints, Role
 from keras_tprism.equations.ordering import structure_of
 from keras_tprism.equations.symbols import UnknownKey
-from keras_tprism.equations.vocabulary import Vocabulary
+from keras_tprism.equations.vocabulary import Vocabulary, inverse
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.prolog import Answer, Program
-from keras_tprism.relation import Column, Relation, as_frame, columns_of, row_name
+from keras_tprism.relation import Column, Relation, as_frame, columns_of, row_name, streamed
 from keras_tprism.terms import Term
 
 Shapes = Mapping[int, tuple[int | None, ...]]
@@ -92,6 +92,11 @@ class Compiled:
         axis = slot_axis(slot)
         return self.layout.vocabularies[axis], self.layout.bounds.get(axis)
 
+    def inverse_ids(self) -> Ints:
+        """For each relation's id, that of its inverse."""
+        relations = self.vocabulary(self.goal.columns[1])[0]
+        return relations.ids([inverse(symbol) for symbol in relations.symbols or ()])
+
     def derived(
         self,
         grow: bool,
@@ -116,12 +121,20 @@ class Compiled:
         return frame.index, dict(zip(slots, columns_of(frame), strict=True))
 
     def adapted(self, frames: Sequence[Any], zeros: bool) -> Compiled:
-        """This, with the symbols and goals of the frames."""
-        tables = [self.columns(frame) for frame in frames]
-        data = {
-            slot: [value for _, columns in tables for value in columns[slot].values]
-            for slot in self.goal.slots("lookup", "label")
-        }
+        """This, with the symbols and goals of the frames. Of a stream, only those are kept."""
+        tables, pool = [], dict[Term, Term]()
+        met: dict[int, set[Term]] = {slot: set() for slot in self.goal.slots("lookup", "label")}
+        for frame in frames:
+            is_stream = isinstance(frame, Iterator)
+            for chunk in streamed(frame):
+                index, columns = self.columns(chunk)
+                for slot, symbols in met.items():
+                    values = columns[slot].values
+                    symbols.update(map(pool.setdefault, values, values) if is_stream else values)
+                if not is_stream or self.goal.slots("structural"):
+                    tables.append((index, columns))
+        data = {slot: list(met.pop(slot)) for slot in list(met)}
+        pool.clear()
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
             for slot in data:

@@ -14,6 +14,7 @@ from keras.src.backend.common.symbolic_scope import in_symbolic_scope
 __all__ = [
     "Note",
     "asked_by_sequential",
+    "export_under_way",
     "in_symbolic_scope",
     "note_of",
     "refresh_models",
@@ -27,6 +28,17 @@ def asked_by_sequential() -> bool:
     return frame.f_code.co_name == "build" and isinstance(
         frame.f_locals.get("self"), keras.Sequential
     )
+
+
+def export_under_way() -> tuple[keras.Model, Any] | None:
+    """Inside `model.export`, the model and its `ExportArchive`, while that takes endpoints."""
+    frames, frame = {}, sys._getframe(1)
+    while frame.f_back is not None:
+        frames[frame.f_code.co_name], frame = frame, frame.f_back
+    if not {"export_saved_model", "_filter_and_track_resources"} <= frames.keys():
+        return None
+    names = frames["export_saved_model"].f_locals
+    return names["model"], names["export_archive"]
 
 
 def refresh_models(layer: keras.Layer, new_weights: bool) -> None:

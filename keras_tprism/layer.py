@@ -15,9 +15,10 @@ from keras_tprism import arguments, inspection, queries, saving, terms
 from keras_tprism.compiled import Compiled
 from keras_tprism.equations.form import Setting
 from keras_tprism.errors import DataError
-from keras_tprism.keras_hooks import asked_by_sequential, in_symbolic_scope
+from keras_tprism.keras_hooks import asked_by_sequential, export_under_way, in_symbolic_scope
 from keras_tprism.limits import Limits
 from keras_tprism.prolog import Program
+from keras_tprism.relation import streamed
 from keras_tprism.runner import Runner
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.operators import Operators
@@ -59,6 +60,7 @@ class TPrismLayer(keras.Layer):
             `"log_max"` for its logarithm.
         inverse: Whether each relation has a learned inverse. The layer's loss then trains on each
             row both ways, and subjects are ranked as objects of the inverse.
+        both_ways: False leaves it to the data to hold both directions, as `Neighbourhoods` does.
         hide: The name of facts that hold the training goals. In training, a row's own fact is
             hidden from it. With `inverse`, these facts get their inverses, which are hidden too.
         weighted: Whether the layer's last input is a weight for each row, for its own loss.
@@ -90,6 +92,7 @@ class TPrismLayer(keras.Layer):
         constraints: Mapping[str, str] | None = None,
         semiring: str = "real",
         inverse: bool = False,
+        both_ways: bool = True,
         hide: str | None = None,
         weighted: bool = False,
         limits: Limits | None = None,
@@ -101,6 +104,7 @@ class TPrismLayer(keras.Layer):
         super().__init__(**{**kwargs, "autocast": False})
         arguments.check(stored or program, source, loss, operators, semiring, hide, facts)
         self.semiring, self.weighted, self.seed = semiring, weighted, seed
+        self.both_ways = both_ways
         self.seed_generator = keras.random.SeedGenerator(seed)
         known = Operators(operators or {})
         self.operator_layers = [x for x in known.given.values() if isinstance(x, keras.Layer)]
@@ -162,7 +166,8 @@ class TPrismLayer(keras.Layer):
         """Learns symbols and goals from DataFrames with one column a goal variable, by position.
 
         Calling it again adds to them. Ids and trained rows stay as they are; if a table grows,
-        a model's optimizer starts afresh.
+        a model's optimizer starts afresh. `tp.iter_triples(path)` can stand for a frame, here and
+        in `encode`, so that a large file is never in memory as text.
 
         Args:
             unproved: `"zero"` accepts goals that have no proof.
@@ -194,14 +199,17 @@ class TPrismLayer(keras.Layer):
             arguments.chosen("unproved", unproved, "zero"),
             arguments.chosen("unknown", unknown, "drop"),
         )
-        compiled, ids, known = self._runner.compiled.encoded(frame, zeros, strict=not drop)
+        compiled, given, parts = self._runner.compiled, 0, []
+        for chunk in streamed(frame):
+            compiled, ids, known = compiled.encoded(chunk, zeros, strict=not drop)
+            parts.append(ids if known.all() else ids[known])
+            given += len(ids)
         self._runner.adopt(compiled)
-        if known.all():
-            return ids
-        warnings.warn(
-            f"Dropped {(~known).sum()} of {len(ids)} rows with unknown symbols.", stacklevel=2
-        )
-        return ids[known]
+        ids = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if len(ids) < given:
+            message = f"Dropped {given - len(ids)} of {given} rows with unknown symbols."
+            warnings.warn(message, stacklevel=2)
+        return ids
 
     def query(self, goal: str, /, **inputs: Any) -> np.ndarray:
         """The value of one ground goal, of any predicate. Dense inputs are given by variable:
@@ -272,7 +280,7 @@ class TPrismLayer(keras.Layer):
     def compute_dtype(self) -> str:
         # A Sequential without an Input casts its data to this type, in which ids must stay exact.
         if asked_by_sequential() and not self._runner.compiled.goal.slots("dense"):
-            return "int64"
+            return "int32" if keras.backend.backend() == "jax" else "int64"
         return super().compute_dtype
 
     def _lock_state(self) -> None:
@@ -317,6 +325,13 @@ class TPrismLayer(keras.Layer):
             self.add_loss(loss)
         return output
 
+    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> Any:
+        if save_type == "savedmodel" and (export := export_under_way()):
+            from keras_tprism.serving import add_endpoints  # It needs this class.
+
+            add_endpoints(*export)
+        return super()._trackable_children(save_type, **kwargs)
+
     def get_config(self) -> dict[str, Any]:
         runner, serialize = self._runner, keras.saving.serialize_keras_object
         return {
@@ -331,6 +346,7 @@ class TPrismLayer(keras.Layer):
             "initializer": runner.weights.initializer.config(),
             "regularizer": runner.weights.regularizer.config(),
             "semiring": self.semiring,
+            "both_ways": self.both_ways,
             "weighted": self.weighted,
             "seed": self.seed,
         }
@@ -341,7 +357,9 @@ class TPrismLayer(keras.Layer):
         saving.require_version(config.get("format_version"))
         plain = ("name", "trainable", "dtype", "activity_regularizer", "initializer", "regularizer")
         return cls(
-            **{name: config[name] for name in (*plain, "semiring", "weighted", "seed")},
+            **{
+                name: config[name] for name in (*plain, "semiring", "both_ways", "weighted", "seed")
+            },
             stored=config["compiled"],
             loss=deserialize(config["loss"]),
             operators={name: deserialize(x) for name, x in config["operators"]},

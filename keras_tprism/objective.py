@@ -11,9 +11,9 @@ from keras_tprism.compiled import Compiled
 from keras_tprism.equations.graph import Goal
 from keras_tprism.errors import ProgramError
 from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
-from keras_tprism.runtime.call import Opening
+from keras_tprism.runtime.call import Call, Opening
 from keras_tprism.runtime.engine import Run
-from keras_tprism.runtime.operands import CANDIDATE, GROUP, Array, Operand, in_rows
+from keras_tprism.runtime.operands import CANDIDATE, GROUP, ROW, Array, Operand, in_groups, in_rows
 from keras_tprism.runtime.semirings import Real
 
 _VALIDATION_SEED = 1
@@ -77,6 +77,7 @@ class Objective:
                 f"a sampling loss needs one score a goal, but {self._goal.text} has the shape "
                 f"{tuple(output.shape[1:])}. Sum over its free indices."
             )
+        shares: Any = 1.0
         if loss.negatives is None or loss.negatives >= count:
             drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
             by_row: Any = drawn.array
@@ -85,9 +86,24 @@ class Objective:
             seed = call.seed if call.training else _VALIDATION_SEED + slot
             groups = (call.rows + loss.group_size - 1) // loss.group_size
             sample = keras.random.randint((groups, loss.negatives), 0, count, seed=seed)
+            if loss.in_group:
+                sample, shares = _with_answers(loss, call, slot, sample, count)
             drawn = Operand(sample, (GROUP, CANDIDATE))
             by_row = in_rows(drawn, loss.group_size, call.rows).array
         scores = run.output(ring, Opening(slot, drawn, loss.group_size))
         scores = ops.cast(ops.reshape(scores, (-1, drawn.size(CANDIDATE))), loss.dtype)
         false = ops.not_equal(by_row, ops.expand_dims(call.ids[slot], 1))
-        return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count)
+        return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count, shares)
+
+
+def _with_answers(
+    loss: SamplingLoss, call: Call, slot: int, sample: Array, count: int
+) -> tuple[Array, Array]:
+    """Each group's sample followed by its goals' true answers, and by row how much each counts."""
+    own = in_groups(Operand(call.ids[slot], (ROW,)), loss.group_size).array
+    same = ops.equal(ops.expand_dims(own, 1), ops.expand_dims(own, 2))
+    copies = ops.sum(ops.cast(same, loss.dtype), axis=2)
+    each = loss.in_group * sample.shape[1] / count / copies
+    shares = ops.concatenate([ops.ones_like(sample, loss.dtype), each], axis=1)
+    by_row = in_rows(Operand(shares, (GROUP, CANDIDATE)), loss.group_size, call.rows)
+    return ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), by_row.array

@@ -14,6 +14,8 @@ from keras_tprism.equations.graph import Ints
 from keras_tprism.errors import DataError
 from keras_tprism.terms import Term
 
+_CHUNK_ROWS = 2**20
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -72,6 +74,23 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def streamed(data: Any) -> Iterator[Any]:
+    """The frames of a stream, or a frame alone."""
+    empty = True
+    for frame in data if isinstance(data, Iterator) else [data]:
+        empty = False
+        yield frame
+    if empty:
+        raise DataError("The stream of frames is used up. Call tp.iter_triples again for each use.")
+
+
+def in_chunks(data: Any) -> Iterator[pd.DataFrame]:
+    """A frame or a stream of them, in pieces that are cheap to hold as Python values."""
+    for frame in map(as_frame, streamed(data)):
+        for start in range(0, max(len(frame), 1), _CHUNK_ROWS):
+            yield frame.iloc[start : start + _CHUNK_ROWS]
+
+
 def columns_of(frame: pd.DataFrame) -> list[Column]:
     """Checks and factorises every column."""
     return [_column(frame.iloc[:, n]) for n in range(frame.shape[1])]
@@ -94,14 +113,17 @@ def _column(series: pd.Series) -> Column:
     return Column(series.name, values, codes.astype(np.int64), series.index)
 
 
-def _term(cell: Any, series: pd.Series, position: int | None, inner: bool = False) -> Term:
+def _term(cell: Any, series: pd.Series, position: int | None, depth: int = 0) -> Term:
     if isinstance(cell, np.generic | np.ndarray):
         cell = cell.tolist()
     if isinstance(cell, list | tuple):
-        return tuple(_term(item, series, position, inner=True) for item in cell)
+        if depth == terms.MOST_NESTING:
+            problem = f"lists are nested more than {depth} deep, which is the limit on term depth."
+            raise _error(series.index, position or 0, series.name, None, problem)
+        return tuple(_term(item, series, position, depth + 1) for item in cell)
     if isinstance(cell, bool):
         return "true" if cell else "false"
-    if isinstance(cell, str | int | float) and cell == cell and (inner or cell != ""):
+    if isinstance(cell, str | int | float) and cell == cell and (depth or cell != ""):
         return cell
     if position is None:
         position = int(np.argmax((series == cell).to_numpy()))

@@ -14,7 +14,6 @@ from keras import ops
 from keras_tprism.compiled import Compiled, Shapes
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.equations.form import Equations
-from keras_tprism.equations.vocabulary import inverse
 from keras_tprism.errors import DataError
 from keras_tprism.keras_hooks import Note, refresh_models, take_note
 from keras_tprism.objective import Objective
@@ -150,9 +149,7 @@ class Runner:
     def inverted(self, ids: Mapping[int, Array]) -> dict[int, Array]:
         """The rows with subject and object swapped, and the relation's inverse."""
         first, relation, second = self.compiled.goal.columns[:3]
-        vocabulary = self.compiled.vocabulary(relation)[0]
-        table = vocabulary.ids([inverse(symbol) for symbol in vocabulary.symbols or ()])
-        turned = xp.take(ops.convert_to_tensor(table, "int32"), ids[relation])
+        turned = xp.take(ops.convert_to_tensor(self.compiled.inverse_ids(), "int32"), ids[relation])
         return {**ids, first: ids[second], relation: turned, second: ids[first]}
 
     def step(
@@ -164,7 +161,7 @@ class Runner:
         rows = given = ops.shape(next(iter(inputs.values()), table))[0]
         if weights is not None:
             weights = ops.cast(ops.reshape(weights, (-1,)), self.exact_dtype)
-        both_ways = setting.inverse and self.objective is not None
+        both_ways = setting.inverse and self.layer.both_ways and self.objective is not None
         if both_ways:
             ids = {slot: ops.concatenate([ids[slot], x]) for slot, x in self.inverted(ids).items()}
             inputs = {slot: ops.concatenate([x, x]) for slot, x in inputs.items()}

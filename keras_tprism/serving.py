@@ -1,8 +1,12 @@
-"""Exports a model as a SavedModel that takes names, and needs only TensorFlow to run."""
+"""Gives the SavedModel of `model.export` endpoints that take and return names.
+
+`score` takes rows of names. There is a `top_X` for each goal variable `X`, which takes the other
+columns and a count. Keras's own `serve` takes ids.
+"""
 
 from __future__ import annotations
 
-import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,37 +18,33 @@ from keras_tprism.kg.scoring import layer_of
 from keras_tprism.runner import Runner
 from keras_tprism.runtime.call import Opening
 from keras_tprism.runtime.operands import CANDIDATE, Operand
+from keras_tprism.terms import Struct
 from keras_tprism.weights import readable
 
 
-def export(model: Any, path: str | os.PathLike[str]) -> None:
-    """Writes a SavedModel with endpoints by name.
-
-    ```python
-    served = tf.saved_model.load(path)
-    served.score([["austria", "borders", "germany"]])
-    served.top_O([["austria", "borders"]], 5)  # {"names": ..., "scores": ...}
-    ```
-
-    `score` takes rows of names, and `serve` rows of ids. There is a `top_X` for each goal
-    variable `X`, which takes the other columns and a count. An unknown name is an error.
-    """
-    layer = layer_of(model)
-    if keras.backend.backend() != "tensorflow":
-        raise TPrismError("Export needs the TensorFlow backend. Save the model, and load it there.")
+def add_endpoints(model: keras.Model, archive: Any) -> None:
+    """Adds them if the model is one layer whose inputs are all symbols."""
+    try:
+        layer = layer_of(model)
+    except TPrismError:
+        return
+    goal = layer._runner.compiled.goal
+    by_symbol = goal.columns and not goal.slots("dense", "structural") and not layer.weighted
+    if not by_symbol or "score" in archive._endpoint_names:
+        return
     import tensorflow as tf
 
-    names = Names(layer._runner)
-    archive = keras.export.ExportArchive()
-    archive.track(model)
+    try:
+        names = Names(layer._runner)
+    except TPrismError as error:
+        warnings.warn(f"{error} The exported model takes only ids.", stacklevel=2)
+        return
     archive.track(names.holder)
-    width = len(layer._runner.compiled.goal.columns)
-    archive.add_endpoint("serve", model.__call__, [tf.TensorSpec([None, width], "int32", "ids")])
-    text = tf.TensorSpec([None, width], "string", "rows")
-    archive.add_endpoint("score", lambda rows: model(names.encode(rows)), [text])
+    dtype = keras.tree.flatten(archive._endpoint_signatures["serve"])[0].dtype
+    text = tf.TensorSpec([None, len(goal.columns)], "string", "rows")
+    archive.add_endpoint("score", lambda rows: model(tf.cast(names.encode(rows), dtype)), [text])
     for name, (function, signature) in names.top_endpoints().items():
         archive.add_endpoint(name, function, signature)
-    archive.write_out(os.fspath(path), verbose=False)
 
 
 class Names:
@@ -55,11 +55,6 @@ class Names:
 
         self._tf, self._runner, self._engine = tf, runner, runner.ready()
         self._goal = goal = runner.compiled.goal
-        if goal.slots("dense", "structural") or not goal.columns:
-            raise TPrismError(
-                f"To serve by name, every argument of {goal.text} must be a lookup or a label. "
-                "model.export serves any model on what layer.encode returns."
-            )
         self._names: dict[int, Any] = {}
         self._tables: dict[int, Any] = {}
         made: dict[int, tuple] = {}
@@ -97,15 +92,17 @@ class Names:
             tf.TensorSpec([], "int32", "k"),
         ]
         shape = self._runner.output_shape()
-        slots = goal.slots("lookup") if shape == (1,) else goal.slots("label")[-1:] * (len(shape) == 1)
+        labels = goal.slots("label")[-1:] if len(shape) == 1 else []
+        slots = goal.slots("lookup") if shape == (1,) else labels
         return {f"top_{goal.variables[slot]}": (self._top(slot), signature) for slot in slots}
 
     def _top(self, slot: int) -> Callable:
         tf, runner, goal = self._tf, self._runner, self._goal
         symbols = runner.compiled.vocabulary(slot)[0].symbols
         # The inverses of relations are no answers.
-        real = [not hasattr(x, "args") for x in symbols or ()] or [True] * len(self._names[slot])
-        candidates = np.flatnonzero(real).astype(np.int32)
+        candidates = np.arange(len(self._names[slot]), dtype=np.int32)
+        if symbols and runner.compiled.setting.inverse and slot == goal.columns[1]:
+            candidates = candidates[[not isinstance(x, Struct) for x in symbols]]
 
         def top(rows: Any, k: Any) -> dict[str, Any]:
             ids, opened = self._engine.checked(self.encode(rows, slot))[0], slot
@@ -118,6 +115,7 @@ class Names:
                 opening = Opening(opened, Operand(tf.constant(candidates), (CANDIDATE,)))
                 scores = tf.reshape(run.output(runner.ring, opening), [-1, len(candidates)])
             best, places = tf.math.top_k(scores, tf.minimum(k, len(candidates)))
-            return {"names": tf.gather(self._names[slot], tf.gather(candidates, places)), "scores": best}
+            names = tf.gather(self._names[slot], tf.gather(candidates, places))
+            return {"names": names, "scores": best}
 
         return top

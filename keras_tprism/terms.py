@@ -10,9 +10,16 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 Term = Any
+
+MOST_NESTING = 100
+
+
+class TooDeep(ValueError):
+    """A term is nested more deeply than `MOST_NESTING`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +69,7 @@ _ESCAPE = re.compile(
     r"\\(?:x([0-9a-fA-F]+)\\|([0-7]+)\\|u([0-9a-fA-F]{4})|U([0-9a-fA-F]{8})|(.))", re.DOTALL
 )
 _LETTERS = dict(zip("abfnrtves", "\a\b\f\n\r\t\v\x1b ", strict=True))
+_NESTS = dict(zip("([{)]}", (1, 1, 1, -1, -1, -1), strict=True))
 _PLAIN_ATOM = re.compile(r"[a-z][a-zA-Z0-9_]*")
 _NEEDS_ESCAPE = re.compile(r"['\"\\\x00-\x1f\x7f-\x9f\u2028\u2029\ufeff]")
 
@@ -71,6 +79,10 @@ def parse(text: str) -> Term:
     tokens = [(m.lastgroup or "", m[m.lastgroup or 0]) for m in _TOKEN.finditer(text)]
     if tokens and tokens[-1] == ("name", "."):
         tokens.pop()
+    if len(tokens) > MOST_NESTING:
+        steps = (_NESTS.get(text, 0) for kind, text in tokens if kind == "mark")
+        if max(accumulate(steps), default=0) > MOST_NESTING + 1:
+            raise TooDeep(f"it is nested more than {MOST_NESTING} deep, the limit on term depth")
     tokens.append(("end", "the end"))
     term, position = _term(tokens, 0)
     if tokens[position][0] != "end":

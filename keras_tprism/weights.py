@@ -19,9 +19,10 @@ from scipy.special import softmax
 from keras_tprism import terms
 from keras_tprism.equations.form import Layout, Tensor
 from keras_tprism.errors import DataError
+from keras_tprism.initial_values import initializer_for, new_weight
 from keras_tprism.optimizers import mark_as_table
 from keras_tprism.runtime import constraints
-from keras_tprism.runtime.store import Store
+from keras_tprism.runtime.store import Store, without_padding
 from keras_tprism.terms import Term
 
 
@@ -64,11 +65,15 @@ class Weights:
         self.constants, self.store = constants, Store(constants)
         self.initializer, self.regularizer = initializer, regularizer
         self.layout = Layout()
+        # A table can be split over devices only in equal shares, so it gets spare rows.
+        spread = keras.distribution.distribution()
+        splits = isinstance(spread, keras.distribution.ModelParallel)
+        self._shares = int(spread.device_mesh.devices.size) if splits else 1
 
     def update(self, layer: keras.Layer, layout: Layout) -> bool:
         """Adds and grows weights to fit `layout`, keeping what was learned. Says if it did."""
         trainable = [tensor for tensor in layout.tensors.values() if not tensor.constant]
-        shapes = [_weight_shape(tensor, layout) for tensor in trainable]
+        shapes = [_weight_shape(tensor, layout, self._shares) for tensor in trainable]
         made = self.store.weights
         changed = any(
             t.name not in made or made[t.name].shape != s
@@ -79,10 +84,11 @@ class Weights:
             if old is not None and old.shape == shape:
                 continue
             regularizer = self.regularizer.get(tensor)
-            new = made[tensor.name] = layer.add_weight(
-                name=re.sub(r"\W+", "_", tensor.name).strip("_") or "tensor",
-                shape=shape,
-                initializer=self._initializer(tensor, shape, number),
+            new = made[tensor.name] = new_weight(
+                layer,
+                shape,
+                initializer_for(tensor, self.initializer.get(tensor), shape, number),
+                name=weight_name(tensor.name),
                 regularizer=None if tensor.keys else regularizer,
                 autocast=False,  # A cast would copy the whole table, and make its gradient dense.
             )
@@ -94,29 +100,13 @@ class Weights:
                     _by_keys(new, tensor, layout).copy(),
                 )
                 grown[tuple(map(slice, kept.shape))] = kept
-                new.assign(grown.reshape(shape))
+                _assign(new, grown)
                 layer._untrack_variable(old)
         if changed:  # A saved optimizer lists its state in the order of the weights.
             order = {id(made[tensor.name]): n for n, tensor in enumerate(trainable)}
             layer._trainable_variables.sort(key=lambda weight: order.get(id(weight), -1))
         self.layout = layout
         return changed
-
-    def _initializer(self, tensor: Tensor, shape: tuple[int, ...], number: int) -> Any:
-        given = self.initializer.get(tensor)
-        if isinstance(given, keras.Initializer):
-            # One initializer object gives every tensor of a shape the same numbers.
-            config = given.get_config()
-            if isinstance(config.get("seed"), int):
-                config["seed"] += number
-            return type(given).from_config(config) if "seed" in config else given
-        if given is not None:
-            return given
-        if tensor.constraint == "switch":
-            return keras.initializers.RandomNormal(stddev=0.3)
-        if tensor.keys and len(shape) > 2:  # Each row is a matrix with fans of its own.
-            return keras.initializers.VarianceScaling(shape[0], "fan_avg", "uniform")
-        return keras.initializers.GlorotUniform()
 
     def find(self, name: str) -> tuple[Tensor, int | None]:
         """The tensor that a name in the program means, and its row if it is one of a table."""
@@ -163,6 +153,8 @@ class Weights:
             return (picked.toarray() if sparse.issparse(picked) else picked).reshape(shape)
         weight = self.store.weights[tensor.name]
         value = ops.convert_to_tensor(weight) if row is None else ops.take(weight, row, axis=0)
+        if row is None and tensor.keys:
+            value = without_padding(value, math.prod(sizes[: tensor.keys]))
         if tensor.constraint not in (None, "switch"):
             value = constraints.constrained(tensor.constraint, value, shape)
         return np.array(ops.convert_to_numpy(value)).reshape(sizes if row is None else shape)
@@ -185,7 +177,7 @@ class Weights:
             whole = np.array(ops.convert_to_numpy(weight))
             whole[rows] = value
             value = whole
-        weight.assign(value.reshape(weight.shape).astype(weight.dtype))
+        _assign(weight, value)
 
     def set_by_symbol(self, tensor: Tensor, frame: pd.DataFrame) -> None:
         """Sets the rows of a table that the frame's index names."""
@@ -269,15 +261,25 @@ def readable(symbol: Term) -> Any:
     return symbol
 
 
-def _weight_shape(tensor: Tensor, layout: Layout) -> tuple[int, ...]:
+def weight_name(tensor: str) -> str:
+    """The name of a tensor's Keras weight."""
+    return re.sub(r"\W+", "_", tensor).strip("_") or "tensor"
+
+
+def _weight_shape(tensor: Tensor, layout: Layout, shares: int) -> tuple[int, ...]:
     sizes = layout.shape(tensor.axes)
-    rows = (math.prod(sizes[: tensor.keys]),) if tensor.keys else ()
+    rows = (-(-math.prod(sizes[: tensor.keys]) // shares) * shares,) if tensor.keys else ()
     return rows + constraints.weight_shape(tensor.name, tensor.constraint, sizes[tensor.keys :])
+
+
+def _assign(weight: Any, value: np.ndarray) -> None:
+    """Assigns values of any shape. Any spare rows become zero."""
+    flat = np.ravel(value).astype(weight.dtype, copy=False)
+    spare = math.prod(weight.shape) - flat.size
+    weight.assign((np.pad(flat, (0, spare)) if spare else flat).reshape(weight.shape))
 
 
 def _by_keys(weight: Any, tensor: Tensor, layout: Layout) -> np.ndarray:
     """A weight's values with an axis for each key."""
-    rest = weight.shape[1:] if tensor.keys else weight.shape
-    return ops.convert_to_numpy(weight).reshape(
-        layout.shape(tensor.axes[: tensor.keys]) + tuple(rest)
-    )
+    array, keys = ops.convert_to_numpy(weight), layout.shape(tensor.axes[: tensor.keys])
+    return array[: math.prod(keys)].reshape(keys + array.shape[1:]) if keys else array

@@ -1,4 +1,4 @@
-"""The four commands. Each returns its exit status."""
+"""The commands. Each returns its exit status."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ import warnings
 from argparse import Namespace
 from dataclasses import asdict, fields
 from pathlib import Path
+from typing import Any
 
 import keras_tprism as tp
 from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
 from keras_tprism.cli.outputs import by_side, print_json, report
+from keras_tprism.kg.cluster import Cluster, train_on_cluster
 from keras_tprism.kg.files import replacing, require_model_path
 from keras_tprism.kg.progress import Progress, ShownRanking
 from keras_tprism.kg.scoring import layer_of
@@ -25,25 +27,11 @@ def train(arguments: Namespace) -> int:
     require_model_path(arguments.output)
     if arguments.plot:
         _require_plot_path(Path(arguments.plot))
-    options = layer_options(arguments)
-    layer = checked_layer(arguments, options)
-    triples = read_facts(arguments.triples, arguments, layer)
+    layer, job = _job(arguments)
     valid = None if arguments.valid is None else read_facts(arguments.valid, arguments, layer)
-    vocabulary = [read_facts(path, arguments, layer) for path in arguments.vocabulary]
     if arguments.restart:
         Path(f"{arguments.output}.checkpoint").unlink(missing_ok=True)
-    run = tp.train(
-        arguments.program,
-        triples,
-        False if arguments.no_valid else valid,
-        output=arguments.output,
-        vocabulary=vocabulary,
-        triples_as=arguments.triples_as,
-        seed=arguments.seed,
-        verbose=not arguments.quiet,
-        **{field.name: getattr(arguments, field.name) for field in fields(Settings)},
-        **options,
-    )
+    run = tp.train(valid=False if arguments.no_valid else valid, **job)
     if arguments.json:
         summary = {"model": arguments.output, "stopped": run.stopped, **run.best}
         summary |= {"train_rows": len(run.train), "valid_rows": len(run.valid)}
@@ -59,6 +47,35 @@ def train(arguments: Namespace) -> int:
         Progress(True).say("Interrupted. The same command resumes the run.")
         return INTERRUPTED
     return 0
+
+
+def worker(arguments: Namespace) -> int:
+    """`keras-tprism worker`."""
+    cluster = Cluster(*(getattr(arguments, field.name) for field in fields(Cluster)))
+    cluster.join()
+    result = train_on_cluster(cluster, **_job(arguments)[1])
+    if arguments.json:
+        print_json(result)
+    elif cluster.process_id == 0:
+        print(f"Saved the model to {arguments.output}.")
+    return 0
+
+
+def _job(arguments: Namespace) -> tuple[tp.TPrismLayer, dict[str, Any]]:
+    """The checked program, and the arguments that `train` and `worker` share."""
+    options = layer_options(arguments)
+    layer = checked_layer(arguments, options)
+    return layer, {
+        "program": arguments.program,
+        "triples": read_facts(arguments.triples, arguments, layer),
+        "output": arguments.output,
+        "vocabulary": [read_facts(path, arguments, layer) for path in arguments.vocabulary],
+        "triples_as": arguments.triples_as,
+        "seed": arguments.seed,
+        "verbose": not arguments.quiet,
+        **{field.name: getattr(arguments, field.name, None) for field in fields(Settings)},
+        **options,
+    }
 
 
 def _require_plot_path(path: Path) -> None:
@@ -134,4 +151,4 @@ def equations(arguments: Namespace) -> int:
     return 0
 
 
-COMMANDS = {"train": train, "evaluate": evaluate, "predict": predict, "equations": equations}
+COMMANDS = {command.__name__: command for command in (train, evaluate, predict, equations, worker)}

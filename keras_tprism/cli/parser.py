@@ -23,6 +23,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         ("evaluate", "rank true facts among their rivals", _evaluate),
         ("predict", "list the best answers to a query", _predict),
         ("equations", "check a program, and print or draw its equations", _equations),
+        ("worker", "train as one process of a cluster", _worker),
     ):
         description = f"{summary.capitalize()}."
         command = commands.add_parser(name, help=summary, description=description)
@@ -36,21 +37,39 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def _train(parser: Parser) -> None:
     parser.usage = "%(prog)s PROGRAM TRIPLES [--valid FILE] --output MODEL.keras [options]"
+    _job(parser)
+    valid = parser.add_mutually_exclusive_group().add_argument
+    valid("--valid", metavar="FILE", help="validation facts (default: hold some out)")
+    valid("--no-valid", action="store_true", help="train on all facts, for a fixed --epochs")
+    add = parser.add_argument
+    add("--patience", type=_count, metavar="N", help="stop after N validations without gain")
+    add("--restart", action="store_true", help="do not resume from MODEL.keras.checkpoint")
+    add("--plot", metavar="FILE", help="draw the learning curves, as .png, .svg or .pdf")
+
+
+def _worker(parser: Parser) -> None:
+    parser.usage = (
+        "%(prog)s PROGRAM TRIPLES --output MODEL.keras --coordinator HOST:PORT --processes N "
+        "--process-id I [options]"
+    )
+    _job(parser)
+    add = parser.add_argument_group("the cluster").add_argument
+    add("--coordinator", required=True, metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", type=_count, required=True, metavar="N", help="how many there are")
+    add("--process-id", type=int, required=True, metavar="I", help="this one's number, from 0")
+    add("--split-table", action="store_true", help="hold only a share of the entities' rows")
+
+
+def _job(parser: Parser) -> None:
     _program(parser)
     add = parser.add_argument
     add("triples", metavar="TRIPLES", help="the facts: CSV, TSV, xlsx, Parquet, N-Triples, Prolog")
     add("-o", "--output", required=True, metavar="MODEL.keras", help="where to save the model")
-    valid = parser.add_mutually_exclusive_group().add_argument
-    valid("--valid", metavar="FILE", help="validation facts (default: hold some out)")
-    valid("--no-valid", action="store_true", help="train on all facts, for a fixed --epochs")
     _files(parser, "--vocabulary", "more facts, such as test facts, to take only the names from")
-    add("--restart", action="store_true", help="do not resume from MODEL.keras.checkpoint")
-    add("--plot", metavar="FILE", help="draw the learning curves, as .png, .svg or .pdf")
     add = parser.add_argument_group(
         "settings, by default chosen from graph and program"
     ).add_argument
     add("--epochs", type=_count, metavar="N", help="the most passes over the facts")
-    add("--patience", type=_count, metavar="N", help="stop after N validations without gain")
     add("--batch-size", type=_count, metavar="N", help="facts a step")
     add("--negatives", type=_count, metavar="N", help="rivals sampled for a fact")
     add("--learning-rate", type=float, metavar="X", help="Adagrad's rate at the start")

@@ -83,7 +83,9 @@ class Layout:
             raise self.request.error(
                 line,
                 f"the row is short: expected {self.width} cells, but found {len(cells)}: "
-                f"{excerpt(cells)}. Complete or remove the row, or check `separator`.",
+                f"{excerpt(cells)}. Complete or remove the row, or check `separator`."
+                + " If it is a title, pass skip_lines=1."
+                * (line == 1),
                 value=cells,
             )
         for name, position in zip(self.names, self.positions, strict=True):

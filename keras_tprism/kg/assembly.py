@@ -81,6 +81,7 @@ def fingerprint(layer: TPrismLayer, settings: Settings, frames: Sequence[pd.Data
         compiled.setting.constraints,
         layer.goal,
         keras.backend.backend(),
+        compiled.layout.sizes,
         [tuple(weight.shape) for weight in layer.variables],
         [vocabulary.digest for vocabulary in compiled.layout.vocabularies.values()],
         {**(config["loss"]["config"]), "name": config["loss"]["class_name"]},

@@ -23,6 +23,11 @@ _LEAST_GAIN = 1.002
 _LOGGED = ("mrr", *(f"hits@{k}" for k in HITS))
 
 
+def as_model(layer: TPrismLayer) -> keras.Model:
+    """A built model of one layer whose inputs are all columns."""
+    return keras.Sequential([keras.Input((len(layer.roles),), dtype="int32"), layer])
+
+
 class _AfterSteps(keras.callbacks.Callback):
     """Keras calls this in the training thread, so what it raises stops `fit` at once."""
 
@@ -52,7 +57,7 @@ class Loop:
     ) -> None:
         self._rows, self._ranking, self._settings = rows, ranking, settings
         self._seed, self._progress = seed, progress
-        self._model = keras.Sequential([keras.Input(rows.shape[1:], dtype="int32"), layer])
+        self._model = as_model(layer)
         if not self._model.trainable_weights:
             raise TPrismError(f"The goal {layer.goal} has no tensor to train.")
         self._model.compile(
@@ -88,7 +93,8 @@ class Loop:
             if not self.state.history:
                 raise
             reason = "interrupted"
-        self._model.set_weights(self.state.weights)
+        if self.state.weights:
+            self._model.set_weights(self.state.weights)
         return reason
 
     def _round(self) -> dict[str, float]:
@@ -103,7 +109,7 @@ class Loop:
         )
         # A few rows come twice, because a short batch would be compiled anew.
         steps = math.ceil(len(order) / size / _STEPS_A_CALL) * _STEPS_A_CALL
-        rows = self._rows[np.resize(order, steps * size)]
+        rows = self._rows[self._share(np.resize(order, (steps, size))).ravel()]
         with self._progress.bar(f"Epoch {last}", steps, "step") as bar:
 
             def after_steps(step: int, logs: dict[str, float]) -> None:
@@ -112,7 +118,7 @@ class Loop:
 
             watcher = _AfterSteps(after_steps)
             fitted = self._model.fit(
-                rows, batch_size=size, shuffle=False, verbose=0, callbacks=[watcher]
+                rows, batch_size=len(rows) // steps, shuffle=False, verbose=0, callbacks=[watcher]
             )
         figures = {"epoch": last, "loss": float(fitted.history["loss"][0])}
         if self._ranking is not None:
@@ -120,6 +126,13 @@ class Loop:
             figures |= {f"val_{name}": metrics[name] for name in _LOGGED}
         earlier = self.state.history[-1]["seconds"] if self.state.history else 0
         return figures | {"seconds": earlier + time.monotonic() - start}
+
+    def _share(self, batches: np.ndarray) -> np.ndarray:
+        """The part of each batch that this process trains on."""
+        return batches
+
+    def _snapshot(self) -> list[np.ndarray]:
+        return self._model.get_weights()
 
     def _require_finite(self, loss: float, epoch: int) -> None:
         if not math.isfinite(loss):
@@ -135,7 +148,7 @@ class Loop:
         history = [*state.history, figures]
         best, weights, stalled = state.best, state.weights, 0
         if mrr is None or mrr >= history[best]["val_mrr"]:
-            best, weights = len(history) - 1, self._model.get_weights()
+            best, weights = len(history) - 1, self._snapshot()
         if mrr is not None and state.history and mrr < _LEAST_GAIN * history[state.best]["val_mrr"]:
             stalled = state.stalled + 1
         if stalled > 1:

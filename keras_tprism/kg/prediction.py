@@ -10,7 +10,7 @@ import pandas as pd
 
 from keras_tprism import terms
 from keras_tprism.errors import DataError
-from keras_tprism.kg.known import columns_in_order, frames_of, known_answers
+from keras_tprism.kg.known import KnownAnswers, columns_in_order, known_tables
 from keras_tprism.kg.scoring import Scorer, layer_of
 from keras_tprism.queries import is_ground
 from keras_tprism.relation import as_frame
@@ -60,10 +60,10 @@ def predict(
         frame.insert(scorer.column, "open argument", 0)
     elif frame.shape[1] == len(names):
         frame.isetitem(scorer.column, 0)
-    others = [columns_in_order(compiled, other) for other in frames_of(known)]
-    answers = known_answers(
-        columns_in_order(compiled, frame), others, scorer.column, scorer.symbols
-    )
+    found = KnownAnswers(columns_in_order(compiled, frame), scorer.column, scorer.symbols)
+    for table in known_tables(compiled, known):
+        found.add(table)
+    answers = found.matrix()
     k = min(k, scorer.symbols.count or 0)
     best, places = np.full((len(frame), k), np.nan), np.zeros((len(frame), k), np.int64)
     for rows, first, block, _ in scorer.blocks(frame):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -12,7 +13,7 @@ import pandas as pd
 from keras_tprism.arguments import chosen
 from keras_tprism.equations.graph import Goal
 from keras_tprism.errors import DataError
-from keras_tprism.kg.known import columns_in_order, frames_of, known_answers
+from keras_tprism.kg.known import KnownAnswers, columns_in_order, frames_of, known_tables
 from keras_tprism.kg.scoring import Scorer, layer_of
 from keras_tprism.relation import as_frame
 
@@ -50,24 +51,30 @@ class Ranking:
         if not len(self.frame):
             raise DataError("There are no rows to rank.")
         own = columns_in_order(compiled, self.frame)
-        others = [columns_in_order(compiled, other) for other in frames_of(known)]
-        filters = [own, *others] if (bool(others) if filtered is None else filtered) else []
-        self._sides = {}
-        for name, slot in _sides(compiled.goal, side).items():
-            column, listed = (
-                compiled.goal.columns.index(slot),
-                None if candidates is None else list(candidates),
-            )
-            if listed is None and compiled.goal.roles[slot] == "structural":
-                listed = [value for table in (own, *others) for value in table[column].values]
-            scorer = Scorer(layer, slot, listed)
+        sides, others = _sides(compiled.goal, side), known_tables(compiled, known)
+        filtered = bool(frames_of(known)) if filtered is None else filtered
+        listed = None if candidates is None else list(candidates)
+        inspected = listed is None and set(sides.values()) & set(compiled.goal.slots("structural"))
+        tables = [own, *others] if inspected else itertools.chain([own], others)
+        prepared = {}
+        for name, slot in sides.items():
+            column, among = compiled.goal.columns.index(slot), listed
+            if among is None and compiled.goal.roles[slot] == "structural":
+                among = [value for table in tables for value in table[column].values]
+            scorer = Scorer(layer, slot, among)
             truth = scorer.symbols.ids(own[column].values)
             if (truth < 0).any():
                 raise own[column].error(
                     int(np.argmin(truth)), "the answer is not among the candidates."
                 )
-            answers = known_answers(own, filters, column, scorer.symbols)
-            self._sides[name] = scorer, truth[own[column].codes], answers
+            answers = KnownAnswers(own, column, scorer.symbols)
+            prepared[name] = scorer, truth[own[column].codes], answers
+        for table in tables if filtered else ():
+            for *_, answers in prepared.values():
+                answers.add(table)
+        self._sides = {
+            name: (*rest, answers.matrix()) for name, (*rest, answers) in prepared.items()
+        }
 
     def ranks(self) -> pd.DataFrame:
         """Each row's rank on each side. Ties get the mean of the ranks that they share."""
@@ -138,8 +145,8 @@ def evaluate(model: Any, rows: Any, known: Any = None, **options: Any) -> dict[s
     Args:
         model: A model of one `TPrismLayer`, or the layer.
         rows: A DataFrame of true goals.
-        known: Other true goals, as a DataFrame or a list of them. These and `rows` are not
-            counted as rivals.
+        known: Other true goals, as a DataFrame, `tp.iter_triples(path)` or a list of them. These
+            and `rows` are not counted as rivals.
         filtered: False gives raw ranks. By default, True if `known` is given.
         side: `"both"`, `"head"`, `"tail"`, a goal variable, or a list of them. A goal with a label
             argument is ranked on that alone.

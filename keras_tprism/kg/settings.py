@@ -71,7 +71,8 @@ class Settings:
             batch_size=max(batch_size, 32),
             learning_rate=0.1,
             regularization=regularization,
-            deviation=0.001 if traits.multilinear else 0.05,
+            # From a tiny start, N3 would outweigh the gradient of four factors or more.
+            deviation=0.3 if traits.degree > 3 else 0.001 if traits.multilinear else 0.05,
             epochs=(500 if rows < 20_000 else 60) if validated else (100 if rows < 20_000 else 20),
             patience=5 if rows < 20_000 else 3,
         )

@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 import os
-import warnings
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import keras
 import pandas as pd
 
-from keras_tprism.data import split
 from keras_tprism.data.text import FilePath
-from keras_tprism.errors import DataError
-from keras_tprism.kg.assembly import Assembly, fingerprint
 from keras_tprism.kg.checkpoint import Checkpoint
 from keras_tprism.kg.files import require_model_path, save_model
-from keras_tprism.kg.known import frames_of
-from keras_tprism.kg.loop import Loop
-from keras_tprism.kg.progress import Progress, ShownRanking
+from keras_tprism.kg.job import Job
+from keras_tprism.kg.loop import Loop, as_model
+from keras_tprism.kg.progress import ShownRanking
 from keras_tprism.kg.settings import Settings
-from keras_tprism.relation import as_frame
 
-_HELD_SHARE, _MOST_HELD, _FEWEST_HELD = 0.05, 2000, 10
 _MOST_RANKED = 3000
 
 
@@ -95,44 +89,35 @@ def train(
     """
     if output is not None:
         require_model_path(output)
-    if not isinstance(seed, int) or not 0 <= seed < 2**30:
-        raise ValueError(f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}")
-    if options.get("weighted"):
-        raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
-    given = {x.name: options.pop(x.name, None) for x in fields(Settings)}
-    given = {name: value for name, value in given.items() if value is not None}
-    progress, assembly = Progress(verbose), Assembly(program, triples_as, options)
-
-    triples = as_frame(triples)
-    if triples.empty:
-        raise DataError("There are no rows to train on.")
-    traits = assembly.traits(triples)
-    rows, valid = _parts(triples, valid, seed)
-    ends = rows.iloc[:, [0, min(2, rows.shape[1] - 1)]].to_numpy()
-    chosen = Settings.choose(traits, len(rows), len(pd.unique(ends.ravel())), not valid.empty)
-    settings = replace(chosen, **given)
-    frames = [rows, *(x for x in (valid, *frames_of(vocabulary)) if len(x))]
-    layer = assembly.layer(frames, traits, settings, seed)
-    progress.say(f"Training {layer.goal} on {len(rows):,} rows, with {len(valid):,} to validate.")
-    progress.say(", ".join(f"{name} {value}" for name, value in asdict(settings).items()))
-
+    job = Job.of(
+        program,
+        triples,
+        valid,
+        vocabulary=vocabulary,
+        triples_as=triples_as,
+        seed=seed,
+        verbose=verbose,
+        **options,
+    )
+    layer, rows, valid = job.layer(), job.rows, job.valid
+    job.announce(layer)
     ranking = None
     if not valid.empty:
         ranked = valid.sample(min(len(valid), _MOST_RANKED), random_state=seed)
-        ranking = ShownRanking(progress, layer, ranked, [rows, valid], side=traits.answers)
-    loop = Loop(layer, layer.encode(rows), ranking, settings, seed, progress)
+        ranking = ShownRanking(job.progress, layer, ranked, [rows, valid], side=job.traits.answers)
+    loop = Loop(layer, layer.encode(rows), ranking, job.settings, seed, job.progress)
     path = _checkpoint_path(checkpoint, output)
-    saved = None if path is None else Checkpoint(path, fingerprint(layer, settings, [rows, valid]))
+    saved = None if path is None else Checkpoint(path, job.fingerprint(layer))
     stopped = loop.run(saved)
 
-    model = keras.Sequential([keras.Input((rows.shape[1],), dtype="int32"), layer])
+    model = as_model(layer)
     if output is not None:
         save_model(model, output)
     if saved is not None and stopped != "interrupted":
         saved.path.unlink(missing_ok=True)
     history = loop.state.history
     best = history[loop.state.best]
-    return Training(model, settings, best, stopped, pd.DataFrame(history), rows, valid)
+    return Training(model, job.settings, best, stopped, pd.DataFrame(history), rows, valid)
 
 
 def _checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:
@@ -141,24 +126,3 @@ def _checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> Fi
     if output is not None and os.path.realpath(checkpoint) == os.path.realpath(output):
         raise ValueError(f"`checkpoint` and `output` must be two files. Received: {output}")
     return checkpoint
-
-
-def _parts(triples: pd.DataFrame, valid: Any, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows to train on, and those to validate on."""
-    if valid is False:
-        return triples, triples.iloc[:0]
-    if valid is not None:
-        return triples, as_frame(valid)
-    size = min(round(_HELD_SHARE * len(triples)), _MOST_HELD)
-    # The goal takes columns by position, whatever their names.
-    numbered = triples.set_axis(range(triples.shape[1]), axis=1).reset_index(drop=True)
-    shared = [0, 2] if triples.shape[1] > 2 else [0]
-    rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)
-    if len(held) >= _FEWEST_HELD:
-        return triples.iloc[rows.index], triples.iloc[held.index]
-    warnings.warn(
-        f"Too few of the {len(triples):,} rows can be held out for validation, so all are trained "
-        "on, for a fixed number of epochs.",
-        stacklevel=3,
-    )
-    return triples, triples.iloc[:0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from keras_tprism.equations.form import Equations, Factor
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
@@ -22,6 +23,7 @@ class Traits:
         labelled: Whether the program itself scores every answer.
         invertible: Whether its relations can have inverses.
         multilinear: Whether a score is a sum of products, with no operator but dropout.
+        degree: The most rows of trainable tables that one term multiplies.
         tables: The trainable tables that have no constraint.
         work_a_pair: The cost of scoring one more candidate for a row, in multiplications.
         entries_a_pair: The entries that this adds to the largest array.
@@ -32,6 +34,7 @@ class Traits:
     labelled: bool
     invertible: bool
     multilinear: bool
+    degree: int
     tables: tuple[str, ...]
     work_a_pair: float
     entries_a_pair: float
@@ -56,11 +59,23 @@ class Traits:
             labelled,
             invertible=list(roles.values())[:3] == ["lookup"] * 3,
             multilinear=all(dropout_rate(x) is not None for x in operators),
+            degree=_degree(equations, {x.name for x in tables}),
             tables=tuple(x.name for x in tables if x.constraint is None),
             work_a_pair=max(1, sum(x.cost + _ENTRY_WORK * x.size for x in crossed) / pairs),
             entries_a_pair=max([pairs, *(x.size for x in crossed)]) / pairs,
             entries_a_row=max([_ROWS, *widths]) / _ROWS,
         )
+
+
+def _degree(equations: Equations, tables: set[str]) -> int:
+    degrees = [0] * len(equations.kinds)
+
+    def of(factor: Factor) -> int:
+        return degrees[factor.source] if factor.kind == "subgoal" else factor.source in tables
+
+    for n, kind in enumerate(equations.kinds):  # A subgoal's kind comes before its caller's.
+        degrees[n] = max(sum(map(of, product.factors)) for product in kind.products)
+    return max(degrees, default=0)
 
 
 def _answers(layer: TPrismLayer) -> tuple[str, ...]:

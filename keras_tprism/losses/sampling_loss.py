@@ -33,6 +33,8 @@ class SamplingLoss(keras.losses.Loss):
         group_size: How many goals of a batch share one sample. The paper's is 1.
         adversarial_temperature: If positive, a negative counts in proportion to
             `exp(temperature * score)`, so that training attends to the hard ones.
+        in_group: If positive, the true answers of a group's other goals are negatives too, each
+            counting for so many candidates. See `tp.Neighbourhoods`.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class SamplingLoss(keras.losses.Loss):
         corrupt: str | Sequence[str] | None = None,
         group_size: int = 32,
         adversarial_temperature: float = 0.0,
+        in_group: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -50,6 +53,9 @@ class SamplingLoss(keras.losses.Loss):
         ):
             if not hasattr(value, "__index__") or value < 1:
                 raise ValueError(f"{name} must be a positive integer. Received: {value!r}")
+        if not (isinstance(in_group, int | float) and in_group >= 0):
+            raise ValueError(f"in_group must be zero or a positive number. Received: {in_group!r}")
+        self.in_group = float(in_group)
         self.negatives = negatives and int(negatives)
         self.corrupt = [corrupt] if isinstance(corrupt, str) else list(corrupt or ())
         self.group_size = int(group_size)
@@ -71,15 +77,19 @@ class SamplingLoss(keras.losses.Loss):
         """The weighted mean of each row."""
         return ops.sum(values * weights, axis=-1) / ops.maximum(ops.sum(weights, axis=-1), 1e-9)
 
-    def of_samples(self, positive: Any, scores: Any, false: Any, candidates: int) -> Any:
-        """The loss of each goal. `false` says which samples differ from the true answer."""
-        weights = ops.cast(false, scores.dtype)
+    def of_samples(
+        self, positive: Any, scores: Any, false: Any, candidates: int, shares: Any = 1.0
+    ) -> Any:
+        """The loss of each goal. `false` says which samples differ from the true answer, and
+        `shares` how much each counts beside the others."""
+        weights = ops.cast(false, scores.dtype) * shares
         if self.adversarial_temperature:
             logits = ops.where(
                 false, ops.stop_gradient(scores) * self.adversarial_temperature, -1e30
             )
             weights = weights * ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
-        share = (candidates - 1) / ops.maximum(ops.sum(weights, axis=-1, keepdims=True), 1.0)
+        total = ops.sum(weights, axis=-1, keepdims=True)
+        share = (candidates - 1) / ops.where(total > 0, total, ops.ones_like(total))
         return self.score_loss(positive, scores, weights * share)
 
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Any:
@@ -103,5 +113,5 @@ class SamplingLoss(keras.losses.Loss):
         return self.of_samples(positive, y_pred, false, count)
 
     def get_config(self) -> dict[str, Any]:
-        names = ("negatives", "corrupt", "group_size", "adversarial_temperature")
+        names = ("negatives", "corrupt", "group_size", "adversarial_temperature", "in_group")
         return super().get_config() | {name: getattr(self, name) for name in names}

@@ -49,7 +49,10 @@ compile_clause(Id, Head, Parsed, Names, Labels) :-
     source_text(Head, Names, Text),
     indicator(Head, Name/Arity),
     reply(clause(Id, Name, Arity, Text, Place)),
-    (   ( Labels == true ; body_part(Parsed, plain(Goal)), may_repeat(Goal) )
+    (   (   Labels == true
+        ;   body_part(Parsed, subgoal(_, _))  % In a cycle, tabling may resume a clause twice.
+        ;   body_part(Parsed, plain(Goal)), may_repeat(Goal)
+        )
     ->  term_variables(Head-Parsed, Witness)
     ;   Witness = none
     ),

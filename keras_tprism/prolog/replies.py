@@ -34,9 +34,12 @@ class Reply:
         for line in lines:
             try:
                 term = terms.parse(line)
-            except (ValueError, RecursionError) as error:
+            except terms.TooDeep as error:
+                shown = line.partition("(")[2][:60]
+                raise ProgramError(f"cannot use the term {shown}...: {error}.") from None
+            except ValueError as error:
                 raise ProgramError(
-                    f"a tensor's name must be made of atoms, integers, floats and shallow compound "
+                    "a tensor's name must be made of atoms, integers, floats and compound "
                     f"terms. Received: {line[:200]}"
                 ) from error
             if isinstance(term, Struct):

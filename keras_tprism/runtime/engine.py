@@ -28,6 +28,7 @@ class Engine:
     def __init__(self, equations: Equations) -> None:
         self.equations, bounds = equations, equations.layout.bounds
         self._tables = None if equations.unrolled else LoadedTables(tabulate(equations))
+        self._literals: dict[tuple, Any] = {}
         self._facts = {
             name: FactIndex(
                 name, ids, [bounds[axis_of(f"$fact({name})", n)] for n in range(ids.shape[1])]
@@ -88,7 +89,7 @@ class Engine:
 
     def start(self, call: Call) -> Run:
         if self._tables is None:
-            return Run(call, Unrolled(call, self._facts))
+            return Run(call, Unrolled(call, self._facts, self._literals))
         structural = self.equations.goal.slots("structural")
         roots = xp.ints(call.ids[structural[0]]) if structural else xp.arange(call.rows) * 0
         return Run(call, Batched(call, self._tables, roots))

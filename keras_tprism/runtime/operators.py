@@ -117,8 +117,9 @@ def _result_shape(name: str, function: Callable, sizes: tuple) -> tuple[int, ...
     rows = 3
     try:
         symbolic = isinstance(function, keras.Layer)
-        example = (keras.KerasTensor if symbolic else ops.ones)((rows, *sizes), "float32")
-        result = function(example)
+        result = function(
+            keras.KerasTensor((None, *sizes)) if symbolic else ops.ones((rows, *sizes))
+        )
         shape = tuple(result.shape)
     except Exception as error:  # The user's function may raise anything.
         raise ValueError(

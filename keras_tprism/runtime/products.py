@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -18,6 +18,7 @@ from keras import ops
 
 from keras_tprism.equations.form import Factor, Product
 from keras_tprism.equations.plan import Step
+from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.call import Call, Opening
 from keras_tprism.runtime.contraction import AnyOperand, contract
 from keras_tprism.runtime.operands import (
@@ -71,18 +72,28 @@ class Body:
     def sliced(self, start: object, end: object) -> Body:
         """The same for a range of the instances."""
 
-        def cut(operand: Any) -> Any:
-            if not isinstance(operand, Operand) or INSTANCE not in operand.labels:
+        def cut(operand: Operand) -> Operand:
+            if INSTANCE not in operand.labels:
                 return operand
             labels = union(operand)
             return Operand(operand.arranged(labels)[start:end], labels)
 
+        return self._mapped(cut)
+
+    def detached(self) -> Body:
+        """The same values, which a gradient function may keep."""
+        return self._mapped(lambda operand: Operand(xp.detached(operand.array), operand.labels))
+
+    def _mapped(self, function: Callable[[Operand], Operand]) -> Body:
+        def apply(operand: Any) -> Any:
+            return function(operand) if isinstance(operand, Operand) else operand
+
         return replace(
             self,
-            operands={n: [cut(part) for part in parts] for n, parts in self.operands.items()},
-            picks={index: cut(key) for index, key in self.picks.items()},
-            noise={n: cut(mask) for n, mask in self.noise.items()},
-            value=cut(self.value),
+            operands={n: [apply(part) for part in parts] for n, parts in self.operands.items()},
+            picks={index: apply(key) for index, key in self.picks.items()},
+            noise={n: apply(mask) for n, mask in self.noise.items()},
+            value=apply(self.value),
         )
 
 

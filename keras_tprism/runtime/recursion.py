@@ -67,6 +67,7 @@ class Recursion:
         everything = (0 * self._count, self._count)
         again = self._apply(everything, self._children(solution, everything))
         again = [self._ring.rebase(a, s) for a, s in zip(again, solution, strict=True)]
+        self._bodies = {place: body.detached() for place, body in self._bodies.items()}
         values = xp.with_gradient(again, lambda gradients: self._backward(solution, gradients))
         return dict(zip(self._kinds, values, strict=True))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -63,11 +64,18 @@ class Store:
                 rows = constrained(tensor.constraint, rows, shape)
             found = Operand(rows, ids.labels + tuple(map(str, range(len(indices)))))
             return _cast(labelled(rows, ids.labels + indices), dtype), found
+        if tensor.keys:
+            weight = without_padding(weight, math.prod(sizes[: tensor.keys]))
         if tensor.constraint is not None:
             weight = constrained(tensor.constraint, ops.convert_to_tensor(weight), shape)
         if tensor.keys > 1:
             weight = ops.reshape(weight, sizes)
         return _cast(select(labelled(weight, key_labels + indices), chosen), dtype), None
+
+
+def without_padding(table: Any, rows: int) -> Any:
+    """A table without the spare rows that it has where it is split over devices."""
+    return table if table.shape[0] == rows else table[:rows]
 
 
 def _cast(operand: Operand, dtype: str) -> Operand:

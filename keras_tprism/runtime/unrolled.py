@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 from keras import ops
 
 from keras_tprism.equations.form import Kind, Product
+from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.call import Call, Opening
 from keras_tprism.runtime.joins import FactIndex, Matches
 from keras_tprism.runtime.operands import INSTANCE, ROW, Operand, labelled, select
@@ -19,8 +21,10 @@ from keras_tprism.runtime.semirings import Real
 class Unrolled:
     """The values of one call. What an opened argument does not reach is computed once."""
 
-    def __init__(self, call: Call, facts: dict[str, FactIndex]) -> None:
+    def __init__(self, call: Call, facts: dict[str, FactIndex], kept: dict[tuple, Any]) -> None:
+        """`kept` holds, from call to call, the values that the program alone determines."""
         self.call, self.facts, self.products = call, facts, Products(call)
+        self._kept = kept
         self._values: dict[tuple, list[Operand]] = {}
         self._instances = defaultdict(list)
         for kind in call.equations.kinds:
@@ -39,18 +43,25 @@ class Unrolled:
         kind = self.kind(node)
         if opening is not None and opening.slot not in kind.slots:
             opening = None
+        if not kind.slots and all(map(_is_literal, kind.products)):
+            key = node, ring, self.call.dtype
+            if key not in self._kept:
+                with xp.at_once():
+                    self._kept[key] = self._sum(node, ring, None)
+            return self._kept[key]
         if (node, ring, opening) not in self._values:
-            parts = []
-            for term, n in self._instances[node]:
-                names = [term.result[position] for position in term.order]
-                parts += [
-                    x.renamed(names, kind.indices) for x in self._term(term, n, ring, opening)
-                ]
-            parts = merged(parts, ring, opening)
-            if ring.tail and len(self._instances[node]) == 1:  # A sum keeps numbers in range.
-                parts = [Operand(ring.add([parts[0].array]), parts[0].labels)]
-            self._values[node, ring, opening] = parts
+            self._values[node, ring, opening] = self._sum(node, ring, opening)
         return self._values[node, ring, opening]
+
+    def _sum(self, node: int, ring: Real, opening: Opening | None) -> list[Operand]:
+        parts, indices = [], self.kind(node).indices
+        for term, n in self._instances[node]:
+            names = [term.result[position] for position in term.order]
+            parts += [x.renamed(names, indices) for x in self._term(term, n, ring, opening)]
+        parts = merged(parts, ring, opening)
+        if ring.tail and len(self._instances[node]) == 1:  # A sum keeps numbers in range.
+            parts = [Operand(ring.add([parts[0].array]), parts[0].labels)]
+        return parts
 
     def _term(self, term: Product, n: int, ring: Real, opening: Opening | None) -> list[Operand]:
         slots = {key.number for factor in term.factors for key in factor.keys if key}
@@ -67,6 +78,10 @@ class Unrolled:
                 parts = [matches.summed(total(parts, ring, None))]
             self._values[term, n, ring, opening] = parts
         return self._values[term, n, ring, opening]
+
+
+def _is_literal(term: Product) -> bool:
+    return not term.rule.operators and all(x.kind in ("onehot", "scalar") for x in term.factors)
 
 
 @dataclass(frozen=True)

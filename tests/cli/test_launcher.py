@@ -30,6 +30,8 @@ def test_a_killed_run_resumes_and_ctrl_c_saves_it_without_noise(tmp_path):
 
     def stopped_by(number):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        # A shell's background jobs ignore SIGINT, and so would the child.
+        pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         with subprocess.Popen(words, cwd=tmp_path, text=True, **pipes) as child:
             lines = []
             for line in child.stderr:

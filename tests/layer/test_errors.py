@@ -22,7 +22,7 @@ RANGES = ":- set_index_range(i,2), set_index_range(j,3). q :- tensor(a,[i]).\n"
         ("p :- operator(rleu), q.", "unknown operator rleu. Did you mean relu"),
         (
             "p :- q, tensor(a,[j]).",
-            "shape mismatch: size 2 by the range of i, but 3 by the range of j",
+            "shape mismatch: the index i has size 2 by the range of i, but 3 by the range of j",
         ),
         ("p :- q, tensor(a,[i,j]).", "shape mismatch: a has . indices here"),
         ("p :- q ; tensor(b,[]).", "terms of a sum need the same shape"),

@@ -8,7 +8,6 @@ import pytest
 import tensorflow as tf
 
 import keras_tprism as tp
-from keras_tprism.serving import export
 
 SERVER = """
 import json, sys
@@ -34,7 +33,7 @@ def test_scores_and_top_k_by_name_without_this_package(triples, distmult, tmp_pa
     model = keras.Sequential([layer])
     model.compile("adam")
     model.fit(layer.encode(triples), verbose=0)
-    export(model, tmp_path / "served")
+    model.export(str(tmp_path / "served"), verbose=False)
     command = [sys.executable, "-c", SERVER]
     printed = subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
     served, expected = json.loads(printed), tp.predict(model, "rel(X, near, e3)", 4)

@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import pandas as pd
 from keras import ops
+from keras.src.backend.common.stateless_scope import get_stateless_scope
 
 Array = Any
 _TORCH = keras.backend.backend() == "torch"
@@ -31,8 +32,12 @@ def plain_python(function: Callable) -> Callable:
 def constant(values: Any, dtype: str | None = None) -> Array:
     if np.asarray(values).dtype.kind == "i":
         return np.asarray(values)
-    with contextlib.nullcontext() if _TORCH else jax.ensure_compile_time_eval():
+    with at_once():
         return ops.convert_to_tensor(values, dtype)
+
+
+def at_once() -> Any:
+    return contextlib.nullcontext() if _TORCH else jax.ensure_compile_time_eval()
 
 
 class Table:
@@ -108,13 +113,16 @@ def drain(step: Callable[[Array], tuple[Array, Array]], pending: Array) -> tuple
     return np.concatenate([*done, pending]), np.cumsum([len(now) for now in done], dtype=np.int64)
 
 
-def loop(going: Callable[..., Array], body: Callable[..., tuple], state: tuple) -> tuple:
-    def detached(value: Any) -> Any:
-        return ops.stop_gradient(value) if ops.is_tensor(value) else value
+def detached(values: Any) -> Any:
+    return keras.tree.map_structure(
+        lambda x: ops.stop_gradient(x) if ops.is_tensor(x) else x, values
+    )
 
+
+def loop(going: Callable[..., Array], body: Callable[..., tuple], state: tuple) -> tuple:
     with torch.no_grad() if _TORCH else contextlib.nullcontext():
         while going(*state):
-            state = keras.tree.map_structure(detached, body(*state))
+            state = detached(body(*state))
     return state
 
 
@@ -139,8 +147,17 @@ def pull_back(
 
 def with_gradient(arrays: list[Array], backward: Callable[[list[Array]], list[Array]]) -> list:
     if not _TORCH:
+        # By then Keras has left the scope in which an operator's weights have their values.
+        scope = get_stateless_scope()
+        weights = detached(dict(scope.state_mapping)) if scope else {}
+
+        def later(_: None, given: list[Array]) -> tuple:
+            with keras.StatelessScope() as again:
+                again.state_mapping.update(weights)
+                return (backward(given),)
+
         identity = jax.custom_vjp(lambda values: values)
-        identity.defvjp(lambda values: (values, None), lambda _, given: (backward(given),))
+        identity.defvjp(lambda values: (values, None), later)
         return identity(arrays)
 
     class Identity(torch.autograd.Function):

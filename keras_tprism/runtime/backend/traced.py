@@ -16,6 +16,12 @@ segment_max = tf.math.unsorted_segment_max
 where = tf.where
 largest = tf.reduce_max
 highest = tf.reduce_max  # Unlike Keras's, it takes an empty batch.
+at_once = tf.init_scope  # A context in which operations run now, even while a step is traced.
+
+
+def detached(array: Array) -> Array:
+    """The values alone, which a gradient function may keep."""
+    return array
 
 
 def constant(values: Any, dtype: str | None = None) -> Array:

@@ -1,0 +1,48 @@
+"""Training batches from a file that does not fit in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from keras_tprism.data import iter_triples
+from keras_tprism.data.text import FilePath
+from keras_tprism.layer import TPrismLayer
+
+
+def stream(
+    layer: TPrismLayer, path: FilePath, batch_size: int, *, seed: int = 0, **options: Any
+) -> Any:
+    """A `tf.data.Dataset` of encoded batches, which reads the file anew in each epoch.
+
+    Rows are shuffled within each chunk, so the file should not be sorted.
+
+    ```python
+    layer.adapt(tp.iter_triples("facts.tsv"))
+    model.fit(tp.stream(layer, "facts.tsv", 1024), epochs=3)
+    ```
+
+    Args:
+        layer: A layer that has been adapted to the file.
+        path: A file of facts.
+        batch_size: The rows of a batch.
+        seed: Seeds the shuffling, which differs from epoch to epoch.
+        **options: As for `iter_triples`, such as `chunk_size`.
+    """
+    import tensorflow as tf
+
+    width = sum(role != "dense" for role in layer.roles.values())
+    options = {"columns": width, **options}
+    for first in iter_triples(path, **{**options, "chunk_size": 100}):
+        layer.encode(first)  # An error that TensorFlow met would lose its type.
+        break
+    random = np.random.default_rng(seed)
+
+    def chunks() -> Iterator[np.ndarray]:
+        for frame in iter_triples(path, **options):
+            yield random.permutation(layer.encode(frame))
+
+    signature = tf.TensorSpec([None, width], "int32")
+    return tf.data.Dataset.from_generator(chunks, output_signature=signature).rebatch(batch_size)
