@@ -41,7 +41,7 @@ def fresh(*arguments: object, python: str = sys.executable) -> dict[str, Any]:
     done = subprocess.run([python, *map(str, arguments)], capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{arguments} failed:\n{done.stderr[-2000:]}")
-    return json.loads(done.stdout.strip().splitlines()[-1])
+    return json.loads(done.stdout[done.stdout.rfind("\n{") + 1 :])
 
 
 def report(**figures: Any) -> None:

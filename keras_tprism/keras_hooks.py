@@ -10,6 +10,7 @@ from typing import Any
 
 import keras
 from keras.src.backend.common.symbolic_scope import in_symbolic_scope
+from keras.src.losses.loss import unscale_loss_for_distribution
 
 __all__ = [
     "Note",
@@ -19,6 +20,7 @@ __all__ = [
     "note_of",
     "refresh_models",
     "take_note",
+    "unscale_loss_for_distribution",
 ]
 
 

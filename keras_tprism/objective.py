@@ -10,6 +10,7 @@ from keras import ops
 from keras_tprism.compiled import Compiled
 from keras_tprism.equations.graph import Goal
 from keras_tprism.errors import ProgramError
+from keras_tprism.keras_hooks import unscale_loss_for_distribution
 from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
 from keras_tprism.runtime.call import Call, Opening
 from keras_tprism.runtime.engine import Run
@@ -57,16 +58,23 @@ class Objective:
         """The batch's loss. `output` is the layer's, and `weights` are by row, or None."""
         labels = self._goal.slots("label")
         if not isinstance(self.loss, SamplingLoss):
-            return self.loss(run.call.ids[labels[-1]] if labels else None, output, weights)
+            return self._whole(run.call.ids[labels[-1]] if labels else None, output, weights)
         losses = []
         for slot in self._slots:
             if slot in labels:
-                losses.append(self.loss(run.call.ids[slot], output, weights))
+                losses.append(self._whole(run.call.ids[slot], output, weights))
                 continue
             each = self._sampled(self.loss, compiled, run, ring, slot, output)
             each = each if weights is None else each * weights
-            losses.append(ops.sum(each) if self.loss.reduction == "sum" else ops.mean(each))
+            summed = self.loss.reduction == "sum"
+            losses.append(
+                unscale_loss_for_distribution(ops.sum(each)) if summed else ops.mean(each)
+            )
         return sum(losses[1:], losses[0]) / len(losses)
+
+    def _whole(self, labels: Array, output: Array, weights: Array) -> Array:
+        # Keras divides a layer's loss by the number of replicas, and the loss object has already.
+        return unscale_loss_for_distribution(self.loss(labels, output, weights))
 
     def _sampled(
         self, loss: SamplingLoss, compiled: Compiled, run: Run, ring: Real, slot: int, output: Array

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from keras_tprism import terms
 from keras_tprism.equations.axes import Axes
@@ -109,10 +110,11 @@ class BodyReader:
             columns = tuple(axis_of(f"$fact({to.source})", n) for n in range(len(to.keys)))
             return Factor("fact", to.source, (), to.keys, columns, offset), ()
         key_axes: tuple[str, ...] = ()
+        own: tuple[str, ...]
         given: tuple[int | None, ...] | None = None
         if to.kind == "onehot":
             # One axis for each size, since a clause may be used at several.
-            size = to.shape or self.setting.ranges.get(indices[0], "")
+            size = to.shape or self.setting.ranges.get(indices[0]) or ""
             key_axes = own = (f"$onehot{rule.clause.order}.{offset}({size})#{indices[0]}",)
         elif to.kind == "input":
             assert isinstance(to.source, int)
@@ -136,7 +138,7 @@ class BodyReader:
             self._fix(rule, atom, key_axes + own, given, origin)
         if to.shape is not None:
             self._fix(rule, atom, own, to.shape, f"in the declaration of {atom.text}")
-        kind = "onehot" if to.kind == "onehot" else "input" if to.kind == "input" else "tensor"
+        kind: Any = "onehot" if to.kind == "onehot" else "input" if to.kind == "input" else "tensor"
         return Factor(kind, to.source, indices, to.keys, key_axes, offset), own
 
     def _fix(

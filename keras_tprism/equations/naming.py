@@ -120,7 +120,8 @@ class Naming:
                 elif _all_variables(family):
                     keys = name.term.args
                 else:
-                    terms.match(family, name.term, found := {})
+                    found: dict[str, Term] = {}
+                    terms.match(family, name.term, found)
                     keys = tuple(found.values())
                 self._check(tensor, name, use, whole=table is None)
                 self._refer(n, "tensor", tensor.name, (keys,) if keys and tensor.joint else keys)

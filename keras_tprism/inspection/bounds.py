@@ -67,7 +67,7 @@ Span.ONE = Span.of(1.0)
 
 @dataclass(frozen=True)
 class Choice:
-    """A ground clause. `factors` has an axis for each of `indices`, of which `head` are its goal's."""
+    """A ground clause. `factors` has an axis for each of `indices`, and `head` are its goal's."""
 
     instance: int
     factors: np.ndarray
@@ -79,7 +79,7 @@ class Choice:
 def choices_of(
     runner: Runner, equations: Equations, inputs: Mapping[int, Any]
 ) -> dict[int, list[Choice]]:
-    """By node, its ground clauses. One with an operator is a whole: it has no subgoals to choose."""
+    """By node, its ground clauses. One with an operator is a whole, with no subgoal to choose."""
     limits, store = runner.compiled.program.limits, runner.weights.store
     call = Call(equations, store, runner.operators, limits, runner.exact_dtype, 1, {}, inputs)
     graph = Batched(call, LoadedTables(tabulate(equations)), xp.arange(1))
@@ -127,8 +127,8 @@ class Bounds:
             else:
                 kind = equations.kinds[equations.node_kinds[nodes[0]]]
                 raise kind.products[0].rule.clause.error(
-                    f"{kind.predicate} has no best proof: another trip round its cycle always gives "
-                    "a better one. Make the weights round the cycle at most 1."
+                    f"{kind.predicate} has no best proof: another trip round its cycle always "
+                    "gives a better one. Make the weights round the cycle at most 1."
                 )
 
     def _of_choice(self, choice: Choice, fixed: Entry = ()) -> Span | None:

@@ -111,7 +111,7 @@ def _search(equations: Equations, bounds: Bounds) -> Iterator[Proof]:
         _, _, value, todo, steps = heapq.heappop(queue)
         while todo is not None:
             node, entry, depth, _, rest = todo
-            options = []
+            options: list[tuple[int, Any]] = []
             for choice, factor, below in bounds.options(node, entry):
                 after = rest
                 for child, its_entry in reversed(below):

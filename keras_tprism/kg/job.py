@@ -71,10 +71,8 @@ class Job:
         return self.assembly.layer(frames, self.traits, self.settings, self.seed)
 
     def announce(self, layer: TPrismLayer) -> None:
-        say = self.progress.say
-        say(
-            f"Training {layer.goal} on {len(self.rows):,} rows, with {len(self.valid):,} to validate."
-        )
+        say, rows, valid = self.progress.say, len(self.rows), len(self.valid)
+        say(f"Training {layer.goal} on {rows:,} rows, with {valid:,} to validate.")
         say(", ".join(f"{name} {value}" for name, value in asdict(self.settings).items()))
 
     def fingerprint(self, layer: TPrismLayer) -> str:

@@ -73,7 +73,8 @@ class Ranking:
             for *_, answers in prepared.values():
                 answers.add(table)
         self._sides = {
-            name: (*rest, answers.matrix()) for name, (*rest, answers) in prepared.items()
+            name: (scorer, truth, answers.matrix())
+            for name, (scorer, truth, answers) in prepared.items()
         }
 
     def ranks(self) -> pd.DataFrame:

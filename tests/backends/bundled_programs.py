@@ -85,12 +85,12 @@ def case(name):
     return graph(name)
 
 
-def trained(name, **compiling):
+def trained(name):
     """A model after two steps, which must have moved its outputs, with its inputs."""
     keras.utils.set_random_seed(0)
     layers, inputs, labels = case(name)
     model = keras.Sequential(layers)
-    model.compile(tp.optimizers.LazyAdam(0.01), None if labels is None else "mse", **compiling)
+    model.compile(tp.optimizers.LazyAdam(0.01), None if labels is None else "mse")
     before = model.predict(inputs, verbose=0)
     losses = model.fit(inputs, labels, epochs=2, shuffle=False, verbose=0).history["loss"]
     assert np.isfinite(losses).all()
@@ -98,9 +98,9 @@ def trained(name, **compiling):
     return model, inputs, labels
 
 
-def exchange(folder, name):
+def check_others(folder, name):
     """Returns how many files of other backends it checked."""
-    model, inputs, labels = trained(name)
+    _, inputs, labels = case(name)
     others = [x for x in folder.glob(f"{name}.*.keras") if keras.backend.backend() not in x.name]
     for path in others:
         loaded, expected = keras.saving.load_model(path), np.load(path.with_suffix(".npz"))
@@ -111,12 +111,17 @@ def exchange(folder, name):
         loss = loaded.layers[0].get_config()["loss"]
         if not (loss and "negatives" in loss["config"]):  # Each backend draws its own samples.
             np.testing.assert_allclose(loaded.predict(inputs, verbose=0), expected["next"], **close)
+    return len(others)
+
+
+def exchange(folder, name):
+    model, inputs, labels = trained(name)
     path = folder / f"{name}.{keras.backend.backend()}.keras"
     model.save(path)
     saved = model.predict(inputs, verbose=0)
     model.fit(inputs, labels, shuffle=False, verbose=0)
     np.savez(path.with_suffix(".npz"), saved=saved, next=model.predict(inputs, verbose=0))
-    return len(others)
+    return check_others(folder, name)
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def expected():
 @pytest.fixture(scope="module")
 def children():
     """One process a backend, all started at once. TensorFlow's uses `MirroredStrategy`."""
-    root = Path(__file__).resolve().parent.parent
+    root = Path(__file__).resolve().parents[2]
     with contextlib.ExitStack() as stack:
         started = {}
         for backend in filter(importlib.util.find_spec, BACKENDS):

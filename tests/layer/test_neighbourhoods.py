@@ -1,0 +1,40 @@
+import keras
+import numpy as np
+import pytest
+
+import keras_tprism as tp
+
+
+def test_each_row_comes_once_each_way_beside_those_of_its_subject(triples, distmult):
+    loss = tp.losses.SampledSoftmax(4, group_size=6, in_group=2)
+    layer = distmult(loss=loss, inverse=True, both_ways=False)
+    batches = tp.Neighbourhoods(layer, triples, batch_size=48)
+    rows = np.concatenate([batch for (batch,) in batches])
+    entities, relations = np.array(layer.symbols("S")), np.array(layer.symbols("R"))
+    named = zip(entities[rows[:, 0]], relations[rows[:, 1]], entities[rows[:, 2]], strict=True)
+    expected = [x for s, r, o in triples.to_numpy() for x in ((s, r, o), (o, f"inverse({r})", s))]
+    assert sorted(named) == sorted(expected)
+    assert (np.ptp(rows[:, 0].reshape(-1, 6), axis=1) == 0).all()  # Each entity has six rows.
+    batches.on_epoch_end()
+    assert not np.array_equal(batches[0][0], rows[:48])
+
+
+def test_a_groups_other_answers_are_negatives(triples, distmult, scores_of):
+    given = {}
+
+    class Recording(tp.losses.SamplingLoss):
+        def score_loss(self, positive, negatives, weights):
+            given.update(scores=np.array(negatives), weights=np.array(weights))
+            return keras.ops.zeros_like(positive[:, 0])
+
+    layer = distmult(loss=Recording(2, group_size=4, in_group=3))
+    rows = triples.iloc[[0, 1, 2, 7]]  # The first and the last have the same object.
+    ids = layer.encode(rows)
+    layer(ids, training=True)
+    np.testing.assert_allclose(
+        given["scores"][:, 2:], scores_of(layer, rows)[0][:, ids[:, 2]], atol=1e-6
+    )
+    weights = given["weights"] / given["weights"][:, :2].max(axis=1, keepdims=True) * 30 / 2
+    expected = [[0, 3, 3, 0], [1.5, 0, 3, 1.5], [1.5, 3, 0, 1.5], [0, 3, 3, 0]]
+    np.testing.assert_allclose(weights[:, 2:], expected, rtol=1e-5)
+    assert given["weights"].sum(axis=1) == pytest.approx(29)
