@@ -25,10 +25,9 @@ import pandas as pd
 from measure import peak_gigabytes, report
 
 import keras_tprism as tp
+from keras_tprism.streaming import batches
 
 Splits = Sequence[pd.DataFrame]
-
-WITH_RULES = "complex_rules.pl"
 
 
 @dataclass(frozen=True)
@@ -42,24 +41,25 @@ class Recipe:
     epochs: int
     batch_size: int = 500
     learning_rate: float = 0.1
-    corrupt: str = "O"  # "OR" predicts the relation too.
-    program: str = "complex.pl"
+    corrupt: str = "O"  # Each "R" adds a share of predicting the relation.
+    in_group: float = 0.0
+    neighbourhoods: bool = False
+    rule_rows: int = 0  # How many rows to learn path rules from, after the embeddings.
 
     def model(self, splits: Splits, seed: int) -> keras.Model:
         n3 = tp.regularizers.N3(self.n3, complex_axis=-2)
         loss = tp.losses.SampledSoftmax(
-            self.negatives, corrupt=list(self.corrupt), group_size=2 * self.batch_size
+            self.negatives, list(self.corrupt), 2 * self.batch_size, in_group=self.in_group
         )
-        rules = {"facts": {"known": splits[0]}, "hide": "known"}
         layer = tp.TPrismLayer(
-            self.program,
+            "complex.pl",
             loss=loss,
             index_ranges={"i": self.size},
             initializer=keras.initializers.RandomNormal(stddev=0.001),
-            regularizer={"v": n3, "r": n3},
+            regularizer=n3,
             inverse=True,
+            both_ways=not self.neighbourhoods,
             seed=seed,
-            **(rules if self.program == WITH_RULES else {}),
         )
         steps = self.epochs * math.ceil(len(splits[0]) / self.batch_size)
         rate = keras.optimizers.schedules.PolynomialDecay(self.learning_rate, steps, 0.0)
@@ -94,16 +94,17 @@ class PaperRecipe:
         return compiled(layer.adapt(*splits), tp.optimizers.LazyAdam(self.learning_rate))
 
 
+WN18RR = Recipe(
+    "wn18rr", 512, 512, 0.12, 28, batch_size=250, learning_rate=0.3, in_group=1, neighbourhoods=True
+)
 RECIPES: dict[str, Recipe | PaperRecipe] = {
     "umls": Recipe("umls", size=128, negatives=None, n3=0.005, epochs=60, corrupt="OR"),
     "kinships": Recipe("kinships", size=128, negatives=None, n3=0.005, epochs=60, corrupt="OR"),
     "wn18": Recipe("wn18", size=128, negatives=1024, n3=0.05, epochs=12, learning_rate=0.2),
-    "wn18rr": Recipe("wn18rr", size=256, negatives=2048, n3=0.1, epochs=20, learning_rate=0.3),
-    "wn18rr_rules": Recipe(
-        "wn18rr", size=128, negatives=2048, n3=0.1, epochs=5, learning_rate=0.3, program=WITH_RULES
-    ),
+    "wn18rr": WN18RR,
+    "wn18rr_rules": replace(WN18RR, rule_rows=20_000),
     "fb15k237": Recipe(
-        "fb15k237", size=256, negatives=1024, n3=0.025, epochs=8, learning_rate=0.15, corrupt="OR"
+        "fb15k237", 384, 512, n3=0.0125, epochs=11, learning_rate=0.15, corrupt="ORRR", in_group=1
     ),
     "fb15k": PaperRecipe("fb15k", epochs=20),
 }
@@ -137,21 +138,59 @@ def progress(model: keras.Model, splits: Splits, every: int) -> keras.callbacks.
     return keras.callbacks.LambdaCallback(on_epoch_end=show)
 
 
+def with_rules(embedded: tp.TPrismLayer, splits: Splits, rows: int, seed: int) -> tp.TPrismLayer:
+    """Adds path rules to trained embeddings, at the strength that is best on validation rows.
+
+    The rules are learned alone. Beside embeddings, which have learned the training facts by heart,
+    they would find nothing left to explain.
+    """
+
+    def layer_of(size: int, **options: Any) -> tp.TPrismLayer:
+        options |= {"facts": {"known": splits[0]}, "hide": "known", "initializer": "zeros"}
+        sized = {"index_ranges": {"i": size}, "inverse": True}
+        return tp.TPrismLayer("complex_rules.pl", **sized, **options).adapt(*splits)
+
+    rules = layer_of(1, loss=tp.losses.SampledSoftmax(4096, group_size=256), seed=seed)
+    sample = rules.encode(splits[0].sample(rows, random_state=seed))
+    model = compiled(rules, tp.optimizers.LazyAdagrad(0.5, initial_accumulator_value=1e-4))
+    model.fit(batches(sample, 128), shuffle=False, verbose=0)
+    both = layer_of(embedded.get_tensor("r").shape[-1])
+    for name in ("v", "r"):
+        both.set_tensor(name, embedded.get_tensor(name))
+
+    def validated(strength: float) -> float:
+        for name in ("w1", "w2", "w3"):
+            both.set_tensor(name, strength * rules.get_tensor(name))
+        mrr = tp.evaluate(both, splits[1], list(splits))["mrr"]
+        print(f"rules at {strength}: valid MRR {mrr:.4f}", file=sys.stderr, flush=True)
+        return mrr
+
+    validated(max((0.25, 0.5, 1.0), key=validated))
+    return both
+
+
 def run(
     recipe: Recipe | PaperRecipe, splits: Splits, seed: int, test: bool, validate_every: int = 0
-) -> dict[str, dict[str, float]]:
+) -> dict[str, Any]:
     """Trains on the first split, and returns the metrics of the others."""
     keras.utils.set_random_seed(seed)
-    model = recipe.model(splits, seed)
-    model.fit(
-        model.layers[0].encode(splits[0]),
-        batch_size=recipe.batch_size,
-        epochs=recipe.epochs,
-        callbacks=[progress(model, splits, validate_every)],
-        verbose=0,
-    )
-    held_out = {"valid": splits[1], "test": splits[2]} if test else {"valid": splits[1]}
-    return {name: tp.evaluate(model, rows, list(splits)) for name, rows in held_out.items()}
+    start, model = time.perf_counter(), recipe.model(splits, seed)
+    layer = model.layers[0]
+    if layer.both_ways:
+        rows = batches(layer.encode(splits[0]), recipe.batch_size, shuffle_seed=seed)
+    else:
+        rows = tp.Neighbourhoods(layer, splits[0], 2 * recipe.batch_size, seed)
+    watch = progress(model, splits, validate_every)
+    model.fit(rows, shuffle=False, epochs=recipe.epochs, callbacks=[watch], verbose=0)
+
+    def metrics(layer: tp.TPrismLayer) -> dict[str, Any]:
+        held_out = {"valid": splits[1], "test": splits[2]} if test else {"valid": splits[1]}
+        return {name: tp.evaluate(layer, rows, list(splits)) for name, rows in held_out.items()}
+
+    if not (isinstance(recipe, Recipe) and recipe.rule_rows):
+        return metrics(layer)
+    alone = {**metrics(layer), "wall_seconds": time.perf_counter() - start}
+    return {**metrics(with_rules(layer, splits, recipe.rule_rows, seed)), "without_rules": alone}
 
 
 def changed(recipe: Recipe | PaperRecipe, assignments: Sequence[str]) -> Recipe | PaperRecipe:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import keras
@@ -24,7 +25,7 @@ class Objective:
     def __init__(self, loss: keras.losses.Loss, goal: Goal, inverse: bool) -> None:
         self.loss, self._goal = loss, goal
         if isinstance(loss, SamplingLoss):
-            self._slots = list(dict.fromkeys(self._corrupted(loss, inverse)))
+            self._slots = Counter(self._corrupted(loss, inverse))
         elif not goal.slots("label") and not isinstance(loss, NegativeLogLikelihood):
             raise ProgramError(
                 f"the loss {loss.name} needs labels, and {goal.text} has no unused argument to "
@@ -70,7 +71,9 @@ class Objective:
             losses.append(
                 unscale_loss_for_distribution(ops.sum(each)) if summed else ops.mean(each)
             )
-        return sum(losses[1:], losses[0]) / len(losses)
+        shares = [count / self._slots.total() for count in self._slots.values()]
+        terms = [x if share == 1 else x * share for x, share in zip(losses, shares, strict=True)]
+        return sum(terms[1:], terms[0])
 
     def _whole(self, labels: Array, output: Array, weights: Array) -> Array:
         # Keras divides a layer's loss by the number of replicas, and the loss object has already.
@@ -109,9 +112,14 @@ def _with_answers(
 ) -> tuple[Array, Array]:
     """Each group's sample followed by its goals' true answers, and by row how much each counts."""
     own = in_groups(Operand(call.ids[slot], (ROW,)), loss.group_size).array
-    same = ops.equal(ops.expand_dims(own, 1), ops.expand_dims(own, 2))
-    copies = ops.sum(ops.cast(same, loss.dtype), axis=2)
-    each = loss.in_group * sample.shape[1] / count / copies
-    shares = ops.concatenate([ops.ones_like(sample, loss.dtype), each], axis=1)
+
+    def copies(ids: Array) -> Array:
+        same = ops.equal(ops.expand_dims(own, 1), ops.expand_dims(ops.cast(ids, own.dtype), 2))
+        return ops.sum(ops.cast(same, loss.dtype), axis=2)
+
+    # An answer is counted for certain, so the sample stands only for the other candidates.
+    others = ops.cast(ops.equal(copies(sample), 0), loss.dtype)
+    answers = loss.in_group * sample.shape[1] / count / copies(own)
+    shares = ops.concatenate([others, answers], axis=1)
     by_row = in_rows(Operand(shares, (GROUP, CANDIDATE)), loss.group_size, call.rows)
     return ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), by_row.array

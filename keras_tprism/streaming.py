@@ -1,4 +1,4 @@
-"""Training batches from a file that does not fit in memory."""
+"""Training batches as a `tf.data.Dataset`: from a file that does not fit in memory, or an array."""
 
 from __future__ import annotations
 
@@ -45,4 +45,28 @@ def stream(
             yield random.permutation(layer.encode(frame))
 
     signature = tf.TensorSpec([None, width], "int32")
-    return tf.data.Dataset.from_generator(chunks, output_signature=signature).rebatch(batch_size)
+    dataset = tf.data.Dataset.from_generator(chunks, output_signature=signature)
+    return _untuned(dataset.rebatch(batch_size))
+
+
+def batches(rows: np.ndarray, batch_size: int, shuffle_seed: int | None = None) -> Any:
+    """Whole batches of an array's rows. With a seed they are shuffled anew in each epoch."""
+    import tensorflow as tf
+
+    dataset = tf.data.Dataset.from_tensors(rows)
+    if shuffle_seed is not None:
+        seeds = tf.data.Dataset.random(shuffle_seed, rerandomize_each_iteration=True)
+        shuffle = tf.random.experimental.stateless_shuffle
+        dataset = tf.data.Dataset.zip(dataset, seeds.batch(2)).map(shuffle)
+    count = tf.data.experimental.assert_cardinality(len(rows) // batch_size)
+    return _untuned(dataset.rebatch(batch_size, drop_remainder=True).apply(count))
+
+
+def _untuned(dataset: Any) -> Any:
+    """On a busy machine, tf.data's tuning thread can sleep through its cancellation. The end of
+    an epoch then waits for it, for up to a minute."""
+    import tensorflow as tf
+
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return dataset.with_options(options)

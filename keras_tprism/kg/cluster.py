@@ -108,9 +108,9 @@ def train_on_cluster(
 
 
 class _SharedLoop(Loop):
-    def _share(self, batches: np.ndarray) -> np.ndarray:
+    def _share(self, order: np.ndarray) -> np.ndarray:
         spread = keras.distribution.distribution()
-        return np.split(batches, spread.num_data_shards, axis=1)[spread.data_shard_id]
+        return np.split(order, spread.num_data_shards, axis=1)[spread.data_shard_id]
 
     def _snapshot(self) -> list[np.ndarray]:
         return []

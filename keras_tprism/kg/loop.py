@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
 import keras
 import numpy as np
@@ -16,6 +17,7 @@ from keras_tprism.kg.ranking import HITS, Ranking
 from keras_tprism.kg.settings import Settings
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.optimizers import LazyAdagrad
+from keras_tprism.streaming import batches
 
 _STEPS_A_CALL = 8
 _STEPS_A_ROUND = 100
@@ -117,9 +119,10 @@ class Loop:
                 bar.update(step + 1 - bar.n)
 
             watcher = _AfterSteps(after_steps)
-            fitted = self._model.fit(
-                rows, batch_size=len(rows) // steps, shuffle=False, verbose=0, callbacks=[watcher]
-            )
+            data: dict[str, Any] = {"x": rows, "batch_size": len(rows) // steps}
+            if keras.backend.backend() == "tensorflow":
+                data = {"x": batches(rows, data["batch_size"])}
+            fitted = self._model.fit(**data, shuffle=False, verbose=0, callbacks=[watcher])
         figures = {"epoch": last, "loss": float(fitted.history["loss"][0])}
         if self._ranking is not None:
             metrics = self._ranking.metrics()
@@ -127,9 +130,9 @@ class Loop:
         earlier = self.state.history[-1]["seconds"] if self.state.history else 0
         return figures | {"seconds": earlier + time.monotonic() - start}
 
-    def _share(self, batches: np.ndarray) -> np.ndarray:
+    def _share(self, order: np.ndarray) -> np.ndarray:
         """The part of each batch that this process trains on."""
-        return batches
+        return order
 
     def _snapshot(self) -> list[np.ndarray]:
         return self._model.get_weights()

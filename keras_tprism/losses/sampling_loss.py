@@ -29,7 +29,8 @@ class SamplingLoss(keras.losses.Loss):
     Args:
         negatives: How many candidates to sample for each goal. `None`, or as many as there are,
             scores them all.
-        corrupt: The goal variable to replace, or a list of them. By default the last.
+        corrupt: The goal variable to replace, or a list of them. By default the last. The loss is
+            the mean over the list, so a variable that is listed twice counts twice.
         group_size: How many goals of a batch share one sample. The paper's is 1.
         adversarial_temperature: If positive, a negative counts in proportion to
             `exp(temperature * score)`, so that training attends to the hard ones.

@@ -12,6 +12,7 @@ from keras_tprism.runtime.operands import (
     CANDIDATE,
     GROUP,
     INSTANCE,
+    LEADING,
     PART,
     ROW,
     Operand,
@@ -27,6 +28,7 @@ AnyOperand = Operand | SparseOperand
 
 # What the planner assumes of a size that is only known when the step runs.
 USUAL_SIZES = {ROW: 256, GROUP: 8, INSTANCE: 256, CANDIDATE: 1024}
+_TINY = 64
 
 
 def contract(
@@ -62,10 +64,15 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
     a, b = dense
     a, b = _summed(a, kept | set(b.labels), ring), _summed(b, kept | set(a.labels), ring)
     labels = union(a, b)
+    if a.labels and a.labels[-1:] == b.labels[-1:] and a.labels[-1] not in LEADING:
+        # Broadcasting is fast only while the axis that both have innermost stays there.
+        labels = (*(label for label in labels if label != a.labels[-1]), a.labels[-1])
     own = [set(one.labels) - set(other.labels) for one, other in ((a, b), (b, a))]
     shared = set(a.labels) & set(b.labels)
     is_matrix_product = all(own) or (any(own) and shared.isdisjoint(kept))
     if ring is REAL and not shared <= kept and is_matrix_product:
+        if mixed := _mixed(a, b, kept) or _mixed(b, a, kept):
+            return mixed
         output = tuple(label for label in labels if label in kept)
         if next(label for label in labels if label not in shared) in own[1]:
             a, b = b, a  # The first operand's axes come out first, so this saves a transpose.
@@ -77,6 +84,25 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
     # An einsum would run these as a great many tiny matrix products.
     whole = ring.multiply(a.arranged(labels), b.arranged(labels))
     return _summed(Operand(whole, labels), kept, ring)
+
+
+def _mixed(small: Operand, large: Operand, kept: set[str]) -> Operand | None:
+    """A tiny tensor times the middle axes of a batch, such as the parts of complex vectors.
+
+    An einsum would move those axes last and back again, which costs far more than the product.
+    """
+    summed = tuple(label for label in large.labels if label in small.labels)
+    new = tuple(label for label in small.labels if label not in summed)
+    outer, inner = large.labels[: -1 - len(summed)], large.labels[-1:]
+    if small.leading or not outer or large.labels != outer + summed + inner:
+        return None
+    if not kept.isdisjoint(summed) or product(small.sizes(small.labels)) > _TINY:
+        return None
+    depth = product(small.sizes(summed))
+    matrix = ops.reshape(small.arranged(new + summed), (-1, depth))
+    batch = ops.reshape(large.array, [product(large.sizes(outer)), depth, *large.sizes(inner)])
+    shape = [*large.sizes(outer), *small.sizes(new), *large.sizes(inner)]
+    return Operand(ops.reshape(ops.matmul(matrix[None], batch), shape), outer + new + inner)
 
 
 def _summed(operand: Operand, kept: set[str], ring: Real) -> Operand:
