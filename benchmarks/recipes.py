@@ -98,13 +98,13 @@ WN18RR = Recipe(
     "wn18rr", 512, 512, 0.12, 28, batch_size=250, learning_rate=0.3, in_group=1, neighbourhoods=True
 )
 RECIPES: dict[str, Recipe | PaperRecipe] = {
-    "umls": Recipe("umls", size=128, negatives=None, n3=0.005, epochs=60, corrupt="OR"),
+    "umls": Recipe("umls", 128, None, n3=0.003, epochs=40, learning_rate=0.3, corrupt="OOOR"),
     "kinships": Recipe("kinships", size=128, negatives=None, n3=0.005, epochs=60, corrupt="OR"),
     "wn18": Recipe("wn18", size=128, negatives=1024, n3=0.05, epochs=12, learning_rate=0.2),
     "wn18rr": WN18RR,
     "wn18rr_rules": replace(WN18RR, rule_rows=20_000),
     "fb15k237": Recipe(
-        "fb15k237", 384, 512, n3=0.0125, epochs=11, learning_rate=0.15, corrupt="ORRR", in_group=1
+        "fb15k237", 256, 1024, n3=0.025, epochs=8, learning_rate=0.2, corrupt="OR", in_group=1
     ),
     "fb15k": PaperRecipe("fb15k", epochs=20),
 }
@@ -156,7 +156,7 @@ def with_rules(embedded: tp.TPrismLayer, splits: Splits, rows: int, seed: int) -
     model.fit(batches(sample, 128), shuffle=False, verbose=0)
     both = layer_of(embedded.get_tensor("r").shape[-1])
     for name in ("v", "r"):
-        both.set_tensor(name, embedded.get_tensor(name))
+        both.set_tensor(name, embedded.embeddings(name))
 
     def validated(strength: float) -> float:
         for name in ("w1", "w2", "w3"):

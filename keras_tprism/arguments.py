@@ -70,7 +70,8 @@ def split_inputs(goal: Goal, weighted: bool, inputs: Any) -> tuple[Any, dict[int
             columns = ", ".join(goal.variables[slot] for slot in goal.columns)
             raise DataError(
                 f"The goal {goal.text} takes {len(goal.columns)} columns ({columns}). Pass what "
-                f"layer.encode(frame) returns. Received: an input of shape {shape}"
+                f"layer.encode(frame) returns{', before the dense inputs' * bool(dense)}. "
+                f"Received: an input of shape {shape}"
             )
     return table, dict(zip(dense, parts, strict=False)), parts[-1] if weighted else None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,11 +24,13 @@ from keras_tprism.equations.ordering import structure_of
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.equations.vocabulary import Vocabulary, inverse
 from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.goal_codes import with_codes
 from keras_tprism.prolog import Answer, Program
 from keras_tprism.relation import Column, Relation, as_frame, columns_of, row_name, streamed
 from keras_tprism.terms import Term
 
 Shapes = Mapping[int, tuple[int | None, ...]]
+_USUAL_VARIABLES = {"subject": "S", "relation": "R", "object": "O"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class Compiled:
     Args:
         asked: The goal as the user gave it, or None for the default.
         goals: For each distinct value of the structural arguments, its place in `equations.roots`.
+        codes: By that place, what stands for the goal in encoded rows.
         inputs: The dense inputs' shapes, once they are known.
         weights: Whether the layer has made weights for `equations.layout`.
     """
@@ -49,6 +53,7 @@ class Compiled:
     goals: dict[str, int] = field(default_factory=dict)
     inputs: Shapes = field(default_factory=dict)
     weights: bool = False
+    codes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def of(cls, program: Program, asked: str | None, setting: Setting, may_join: bool) -> Compiled:
@@ -117,6 +122,14 @@ class Compiled:
                 f"the data has {frame.shape[1]}: {list(frame.columns)[:8]}. Select the columns, as "
                 "in frame[[...]], and pass labels and dense inputs apart from them."
             )
+        variables = [self.goal.variables[slot] for slot in slots]
+        named = [_USUAL_VARIABLES.get(name, name) for name in map(str, frame.columns)]
+        if named != variables and sorted(named) == sorted(variables):
+            warnings.warn(
+                f"Columns are taken by position, so {list(frame.columns)} stand for "
+                f"{', '.join(variables)}. If that is not meant, reorder them.",
+                stacklevel=2,
+            )
         frame = frame.reindex(columns=slots) if frame.shape == (0, 0) else frame
         return frame.index, dict(zip(slots, columns_of(frame), strict=True))
 
@@ -144,7 +157,7 @@ class Compiled:
     def encoded(self, data: Any, zeros: bool, strict: bool = True) -> tuple[Compiled, Any, Any]:
         """This with any new goals, the rows as ids, and which rows have only known symbols.
 
-        Structural columns all hold the goal's number as -1, -2 and so on. Small natural numbers
+        Structural columns all hold the goal's code as a negative number. Small natural numbers
         that were never encoded are then refused, and not taken for goals.
         """
         index, columns = self.columns(data)
@@ -165,7 +178,7 @@ class Compiled:
         after, (numbers,) = self._with_goals([(index, columns)], zeros, grow=False)
         for n, slot in enumerate(self.goal.columns):
             if self.goal.roles[slot] == "structural":
-                ids[:, n] = -1 - numbers
+                ids[:, n] = -1 - after.codes[numbers]
         return after, ids, known
 
     def _ids(self, slot: int, column: Column, strict: bool) -> Ints:
@@ -201,8 +214,9 @@ class Compiled:
                 raise self._unproved(index, own, roots[own] < 0, list(goals))
         if not new and not grow:
             return self, numbers
+        after = replace(self, goals=goals, codes=with_codes(self.codes, new))
         try:
-            return replace(self, goals=goals).derived(grow, data, (graph, roots)), numbers
+            return after.derived(grow, data, (graph, roots)), numbers
         except UnknownKey as error:
             needs = np.append(graph.above(error.nodes), False)
             for (index, _), own in zip(tables, numbers, strict=False):
@@ -292,6 +306,12 @@ def _joined(program: Program, asked: str | None) -> Answer | None:
 
 def _check_goal(answer: Answer, setting: Setting) -> None:
     goal = answer.goal
+    for slot in set(goal.slots("label")) & set(goal.columns[:-1]):
+        warnings.warn(
+            f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
+            "effect. Is the variable misspelt in a clause?",
+            stacklevel=4,
+        )
     if setting.inverse and (len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]):
         raise ProgramError(
             "inverse=True needs a goal whose first three columns are lookups: subject, relation "

@@ -62,9 +62,10 @@ class Runner:
             if compiled.equations.missing:
                 raise compiled.equations.missing
             grown = self.weights.update(self.layer, compiled.layout)
+            equations, codes = compiled.equations, compiled.codes
             used = self.engine is not None or self._refused
-            if self.engine is None or grown or not self.engine.take_over(compiled.equations):
-                self.engine = Engine(compiled.equations) if compiled.equations.root_kind else None
+            if self.engine is None or grown or not self.engine.take_over(equations, codes):
+                self.engine = Engine(equations, codes) if equations.root_kind else None
                 if used:
                     refresh_models(self.layer, grown)
         self.compiled = compiled

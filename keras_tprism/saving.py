@@ -23,6 +23,7 @@ from keras_tprism.equations.form import Layout, OperatorShape, Setting, Tensor
 from keras_tprism.equations.graph import Atom, Clause, Goal, Graph, Name, Rule
 from keras_tprism.equations.vocabulary import Vocabulary
 from keras_tprism.errors import TPrismError
+from keras_tprism.goal_codes import with_codes
 from keras_tprism.limits import Limits
 from keras_tprism.prolog import Program
 from keras_tprism.relation import Relation
@@ -114,7 +115,8 @@ def _restore(state: dict[str, Any], operator_shape: OperatorShape) -> Compiled:
     equations = derive(state["goal"], graph, roots, setting, known)
     goals = {text: number for number, text in enumerate(state["goals"])}
     compiled = Compiled(program, state["asked"], setting, equations, state["outline"], goals)
-    return replace(compiled, inputs=state["inputs"], weights=state["weights"])
+    codes = with_codes(compiled.codes, state["goals"])
+    return replace(compiled, inputs=state["inputs"], weights=state["weights"], codes=codes)
 
 
 class _Writer:

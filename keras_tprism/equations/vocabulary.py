@@ -6,6 +6,7 @@ import difflib
 import hashlib
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -104,6 +105,8 @@ class Vocabulary:
         pool = {str(s): s for s in self.symbols[:_NEAR_MATCH_POOL]}
         near = [repr(pool[text]) for text in difflib.get_close_matches(str(symbol), pool, 3)]
         hint = f" Did you mean {' or '.join(near)}?" if near else ""
+        if normalize("NFC", shown) in (normalize("NFC", x) for x in near if not x.isascii()):
+            hint += " They differ only in how their accents are encoded in Unicode."
         cure = "Add it to vocabularies=." if self.closed else "To learn it, pass its rows to adapt."
         return f"unknown symbol {shown}.{hint} {cure}"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -96,4 +97,9 @@ def _parsed(layer: Any, query: str, names: list[str]) -> tuple[pd.DataFrame, str
             f"underscores, as in 'New York' or '_hypernym'. Received: {query}",
             value=query,
         )
+    name, slot = row[variables[0]].name, compiled.goal.columns[variables[0]]
+    has_symbols = compiled.goal.roles[slot] != "structural"
+    if len(name) > 1 and has_symbols and compiled.vocabulary(slot)[0].ids([name])[0] >= 0:
+        message = f"{name} is read as the variable. To mean the symbol, write '{name}'."
+        warnings.warn(message, stacklevel=3)
     return pd.DataFrame([row], ["the query"], names, dtype=object), names[variables[0]]

@@ -98,7 +98,7 @@ class Scorer:
         engine = (
             self._runner.ready()
             if compiled is self._runner.compiled
-            else Engine(compiled.equations)
+            else Engine(compiled.equations, compiled.codes)
         )
         rows, width = self._block_shape(engine, table)
         for start in range(0, len(table), rows):
@@ -163,7 +163,7 @@ class Scorer:
         goals = frame.iloc[np.repeat(np.arange(len(frame)), len(symbols))].copy()
         goals.isetitem(self.column, np.tile(symbols, len(frame)))
         compiled, table, _ = runner.compiled.encoded(goals, zeros=True)
-        engine, scores = Engine(compiled.equations), []
+        engine, scores = Engine(compiled.equations, compiled.codes), []
         for part in np.array_split(table, len(table) // 4096 + 1):
             ids = engine.checked(ops.convert_to_tensor(part))[0]
             run = runner.start(engine, len(part), ids, {}, dtype=runner.exact_dtype)

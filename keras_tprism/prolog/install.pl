@@ -119,7 +119,9 @@ check_call(Id, Goal, _) :-
     !,
     indicator(Goal, Name/Arity),
     findall(Other, similar(Name, Other), Others),
-    (   Others = [Other|_]
+    (   memberchk(Name, [+, -, *, /])
+    ->  Cure = "A comma multiplies, a second clause adds, and scalar/1 is a constant factor."
+    ;   Others = [Other|_]
     ->  format(string(Cure), "Did you mean ~q?", [Other])
     ;   Cure = "Define it, or pass its rows in facts=."
     ),

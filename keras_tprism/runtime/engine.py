@@ -6,9 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from keras import ops
 
 from keras_tprism.equations.form import Equations, axis_of, slot_axis
+from keras_tprism.equations.graph import Ints
 from keras_tprism.equations.tables import tabulate
 from keras_tprism.errors import DataError
 from keras_tprism.runtime.backend import xp
@@ -25,9 +27,13 @@ _EXACT = {"bfloat16": 2**8, "float16": 2**11, "float32": 2**24, "float64": 2**53
 
 
 class Engine:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, codes: Ints | None = None) -> None:
+        """`codes` stand for the structural goals, in the order of their roots."""
         self.equations, bounds = equations, equations.layout.bounds
         self._tables = None if equations.unrolled else LoadedTables(tabulate(equations))
+        self._largest_code = 0
+        if equations.goal.slots("structural"):
+            self._codes, self._goals = map(xp.Table, self._index(codes))
         self._literals: dict[tuple, Any] = {}
         self._facts = {
             name: FactIndex(
@@ -36,7 +42,13 @@ class Engine:
             for name, ids in equations.facts.items()
         }
 
-    def take_over(self, equations: Equations) -> bool:
+    def _index(self, codes: Ints | None) -> tuple[Ints, Ints]:
+        """The codes in order, and each one's goal. A last entry matches no code."""
+        assert codes is not None
+        order, self._largest_code = np.argsort(codes), int(codes.max())
+        return np.append(codes[order], np.iinfo(np.int64).max), np.append(order, 0)
+
+    def take_over(self, equations: Equations, codes: Ints) -> bool:
         """Switches to equations that only add goals, if the steps traced so far can run them."""
         old, new = self.equations.layout, equations.layout
         if self._tables is None or (old.sizes, old.bounds) != (new.sizes, new.bounds):
@@ -45,6 +57,9 @@ class Engine:
         if tables.form != self._tables.form:
             return False
         self._tables.replace(tables)
+        if equations.goal.slots("structural"):
+            for table, values in zip((self._codes, self._goals), self._index(codes), strict=True):
+                table.replace(values)
         self.equations = equations
         return True
 
@@ -61,7 +76,7 @@ class Engine:
             self.equations.layout.bounds.get(slot_axis(slot), 2**31 - 1) for slot in goal.columns
         ]
         counts = [
-            len(self.equations.roots) if s else n for s, n in zip(structural, bounds, strict=True)
+            self._largest_code + 1 if s else n for s, n in zip(structural, bounds, strict=True)
         ]
         if _EXACT.get(dtype, math.inf) < max(n for n in (*counts, 0) if n < 2**31 - 1):
             raise DataError(
@@ -73,15 +88,16 @@ class Engine:
         for n, (slot, column) in enumerate(zip(goal.columns, columns, strict=True)):
             count = counts[n]
             if structural[n]:
-                assert self._tables is not None
-                column, count = -1 - column, xp.length(self._tables.array("root"))
-                count = count if isinstance(count, int) else ops.cast(count, dtype)
+                codes = -1 - xp.ints(column)
+                places = xp.search(self._codes.array, codes)
+                inside = ops.convert_to_tensor(xp.take(self._codes.array, places) == codes)
+                column = ops.convert_to_tensor(xp.take(self._goals.array, places))
                 cause = "is not a goal that this layer has encoded"
             else:
+                inside = ops.logical_and(column >= 0, column < count)
                 cause = f"is out of range: it must be a whole number from 0 to {count - 1}"
-            inside = ops.logical_and(column >= 0, column < count)
             if dtype in _EXACT:
-                inside = ops.logical_and(inside, ops.equal(column, ops.floor(column)))
+                inside = ops.logical_and(inside, ops.equal(columns[n], ops.floor(columns[n])))
             _require_all(inside, columns[n], n, goal.variables[slot], cause)
             ids[slot] = ops.cast(ops.where(inside, column, ops.zeros_like(column)), "int32")
             valid = inside if valid is None else ops.logical_and(valid, inside)

@@ -188,3 +188,24 @@ def test_divergence_is_an_error(weight, semiring):
         layer.query("x")
     with pytest.raises(tf.errors.InvalidArgumentError, match="x/0 diverge"):
         keras.Sequential([layer]).predict(np.zeros((1, 1)), verbose=0)
+
+
+def test_a_copy_never_takes_one_goal_for_another():
+    source = "p(0) :- scalar(1). p(N) :- N > 0, M is N-1, p(M), scalar(2)."
+    layer = TPrismLayer(source=source).adapt([1])
+    copy = TPrismLayer.from_config(layer.get_config())
+    three = layer.encode([3])
+    copy.encode([5])
+    with pytest.raises(tp.DataError, match="not a goal that this layer has encoded"):
+        copy(three)
+    copy.encode([3])
+    assert copy(three) == layer(three) == 8
+
+
+def test_likely_slips_get_a_warning(triples, distmult):
+    with pytest.warns(UserWarning, match="taken by position"):
+        distmult().encode(triples.set_axis(["object", "relation", "subject"], axis=1))
+    with pytest.warns(UserWarning, match="never uses U"):
+        TPrismLayer(source="r(U,I) :- tensor(p(u),[]), tensor(q(I),[]).")
+    with pytest.warns(UserWarning, match="write 'Rome'"):
+        tp.predict(distmult().adapt([["Rome", "near", "e1"]]), "rel(Rome, near, e1)")
