@@ -60,7 +60,7 @@ ensure_package() {
   fi
   if ! cmp -s pyproject.toml "$stamp"; then
     echo "Installing keras-tprism$1 and what it needs. TensorFlow is large, so this takes a while."
-    .venv/bin/python -m pip install --quiet --editable ".$1"
+    .venv/bin/python -m pip install --quiet --no-compile --editable ".$1"
     cp pyproject.toml "$stamp"
   fi
 }

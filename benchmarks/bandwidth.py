@@ -50,6 +50,7 @@ def main() -> None:
 
     looked_up = 2 * BATCH + BATCH // GROUP * NEGATIVES
     distinct = -ENTITIES * math.expm1(-looked_up / ENTITIES)
+    optimizer.build(model.trainable_variables)
     table, (accumulators, _) = model.weights[0].value, optimizer._accumulators
 
     @tf.function(jit_compile=True)

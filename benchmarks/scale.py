@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -53,16 +54,13 @@ def model_of(**options: Any) -> keras.Model:
 
 
 class Stages(dict[str, float]):
-    """The seconds of each stage, and the peak gigabytes by its end."""
-
-    def __init__(self) -> None:
-        self.peaks: dict[str, float] = {}
+    """The seconds of each stage."""
 
     def run(self, name: str, job: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         start = time.perf_counter()
         result = job(*arguments, **options)
-        self[name], self.peaks[name] = time.perf_counter() - start, peak_gigabytes()
-        print(f"{name}: {self[name]:.1f} s, {self.peaks[name]:.2f} GB", file=sys.stderr)
+        self[name] = time.perf_counter() - start
+        print(f"{name}: {self[name]:.1f} s, {peak_gigabytes():.2f} GB", file=sys.stderr)
         return result
 
 
@@ -84,22 +82,24 @@ def large(args: argparse.Namespace) -> dict[str, Any]:
     layer, train, test = model.layers[0], args.folder / "train.tsv", args.folder / "test.tsv"
     write_graph(train, args.entities, args.triples, seed=0)
     write_graph(test, args.entities, 250, seed=1)
-    chunks = partial(tp.iter_triples, train, chunk_size=250_000)
+    chunks = partial(tp.iter_triples, train, chunk_size=100_000)
     stages.run("read_and_adapt", layer.adapt, chunks())
-    rows = stages.run("read_and_encode", layer.encode, chunks())
-    history = stages.run("fit", model.fit, rows, batch_size=4096, epochs=args.epochs, verbose=0)
-    del rows
+    encoded = len(stages.run("read_and_encode", layer.encode, islice(chunks(), 30)))
+    batches = tp.stream(layer, train, 4096, chunk_size=100_000)
+    history = stages.run("fit", model.fit, batches, epochs=args.epochs, shuffle=False, verbose=0)
     metrics = stages.run("rank", tp.evaluate, model, tp.read_triples(test), chunks())
     peak, symbols = peak_gigabytes(), layer.symbols("S")
+    index = pd.Index(symbols, dtype=object)
+    index.get_loc(symbols[0])  # With its hash table, as any lookup by name needs.
     variables = [*model.variables, *model.optimizer.variables]
     needed = {
         "weights_and_optimizer": sum(4 * int(np.prod(x.shape)) for x in variables) / 1e9,
-        "symbols": (sys.getsizeof(symbols) + sum(map(sys.getsizeof, symbols))) / 1e9,
+        "symbols": index.memory_usage(deep=True) / 1e9,
     }
     return {
         "entities": len(symbols),
         "seconds": stages,
-        "read_and_encode_seconds_a_million": stages["read_and_encode"] * 1e6 / args.triples,
+        "read_and_encode_seconds_a_million": stages["read_and_encode"] * 1e6 / encoded,
         "losses": history.history["loss"],
         "test": {name: metrics[name] for name in ("mrr", "mean_rank")},
         "gigabytes": {**needed, "peak": peak},
@@ -137,7 +137,7 @@ def main() -> None:
     parser.add_argument("benchmark", choices=runs)
     parser.add_argument("--entities", type=int, default=5_000_000)
     parser.add_argument("--triples", type=int, default=20_000_000)
-    parser.add_argument("--epochs", type=int, default=2)
+    parser.add_argument("--epochs", type=int, default=1)
     args = parser.parse_args()
     keras.utils.set_random_seed(0)
     with tempfile.TemporaryDirectory() as folder:

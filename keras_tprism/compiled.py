@@ -307,6 +307,8 @@ def _joined(program: Program, asked: str | None) -> Answer | None:
 def _check_goal(answer: Answer, setting: Setting) -> None:
     goal = answer.goal
     for slot in set(goal.slots("label")) & set(goal.columns[:-1]):
+        if goal.variables[slot] == f"Arg{slot + 1}":  # The program left it unnamed.
+            continue
         warnings.warn(
             f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
             "effect. Is the variable misspelt in a clause?",

@@ -12,7 +12,7 @@ from keras import initializers
 
 from keras_tprism.equations.form import Tensor
 
-_BLOCK_ENTRIES = 2**24
+_BLOCK_ENTRIES = 2**22
 _ENTRY_BY_ENTRY = (
     initializers.RandomNormal,
     initializers.RandomUniform,
@@ -38,26 +38,22 @@ def initializer_for(tensor: Tensor, given: Any, shape: tuple[int, ...], number: 
     return initializers.GlorotUniform()
 
 
-def new_weight(layer: keras.Layer, shape: tuple[int, ...], initializer: Any, **options: Any) -> Any:
-    """Adds a weight. A large one is drawn in blocks, as drawing it whole takes twice its memory."""
-    in_blocks = (
-        math.prod(shape) > 2 * _BLOCK_ENTRIES
-        and isinstance(initializer, _ENTRY_BY_ENTRY)
-        and keras.backend.backend() == "tensorflow"
-    )
-    if in_blocks:
-        import tensorflow as tf
+def frugal(initializer: Any, shape: tuple[int, ...]) -> Any:
+    """Draws a large weight in blocks, as drawing it whole takes twice its memory or more."""
+    large = math.prod(shape) > 8 * _BLOCK_ENTRIES and isinstance(initializer, _ENTRY_BY_ENTRY)
+    if not large or keras.backend.backend() != "tensorflow":
+        return initializer
+    import tensorflow as tf
 
-        in_blocks = tf.executing_eagerly() and not tf.distribute.has_strategy()
-    if not in_blocks:
-        return layer.add_weight(shape=shape, initializer=initializer, **options)
-    weight = layer.add_weight(shape=shape, initializer="zeros", **options)
-    if weight._value is None:  # Keras puts off making weights while it traces shapes.
-        weight._initializer = initializer
-        return weight
-    for start, block in _blocks(initializer, shape, weight.dtype):
-        weight.value[start : start + len(block)].assign(block)
-    return weight
+    def draw(shape: tuple[int, ...], dtype: str) -> Any:
+        if not tf.executing_eagerly():
+            return initializer(shape, dtype)
+        whole = tf.raw_ops.Empty(shape=shape, dtype=dtype)
+        for start, block in _blocks(initializer, tuple(shape), dtype):
+            whole = tf.raw_ops.InplaceUpdate(x=whole, i=start + tf.range(len(block)), v=block)
+        return whole
+
+    return draw
 
 
 def _blocks(initializer: Any, shape: tuple[int, ...], dtype: str) -> Iterator[tuple[int, Any]]:

@@ -107,7 +107,8 @@ def _column(series: pd.Series) -> Column:
     if (codes < 0).any():
         _term(None, series, int(np.argmax(codes < 0)))
     values = uniques.tolist()
-    for code, value in enumerate(values):
+    plain = isinstance(series.dtype, pd.StringDtype) and not (uniques == "").any()
+    for code, value in enumerate(() if plain else values):
         if not (type(value) is int or (type(value) is str and value)):
             values[code] = _term(value, series, None)
     return Column(series.name, values, codes.astype(np.int64), series.index)

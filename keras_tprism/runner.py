@@ -181,7 +181,7 @@ class Runner:
         if self.objective is not None:
             losses.append(self.objective(compiled, run, self.ring, output, weights))
         output = output[:given] if both_ways else output
-        if valid is not None and not xp.is_concrete(valid):
+        if valid is not None and not xp.can_raise(valid):
             spoiled = ops.where(valid, 0.0, math.nan)
             losses = [loss + ops.cast(ops.sum(spoiled), loss.dtype) for loss in losses]
             spoiled = ops.reshape(spoiled, (-1,) + (1,) * (len(output.shape) - 1))

@@ -137,7 +137,7 @@ class Scorer:
         rows = min(
             _MOST_ROWS, max(pairs // len(self._ids), min(_FEWEST_ROWS, int(pairs**0.5) // 4), 1)
         )
-        return rows, max(1, min(pairs // rows, 2**17))
+        return rows, max(1, min(pairs // rows, 2**15))
 
     def _scores(
         self, engine: Engine, table: np.ndarray, ids: Ints, log: list | None = None

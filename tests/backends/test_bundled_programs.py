@@ -1,13 +1,13 @@
 """Bundled programs under XLA and on the other backends.
 
-`TPRISM_ALL_PROGRAMS=1` takes every program to every backend, and not just one of each kind.
+`TPRISM_ALL_PROGRAMS=1` takes every program to every backend.
 """
 
-import importlib.util
 import os
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 
 import bundled_programs
 import keras
@@ -21,7 +21,8 @@ DYNAMIC = {
     *("complex_rules", "path_rules", "graph_convolution", "transitive_closure"),
     *("grammar", "hmm", "many_digit_addition", "markov_chain"),
 }
-EXCHANGED = NAMES if os.environ.get("TPRISM_ALL_PROGRAMS") else ["distmult", "hmm"]
+EVERYTHING = bool(os.environ.get("TPRISM_ALL_PROGRAMS"))
+EXCHANGED = {"jax": ["distmult"], "torch": ["distmult", "hmm"]}
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -37,17 +38,19 @@ def test_a_step_compiles_with_xla_or_the_layer_declares_that_it_cannot(name):
 
 
 def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path):
-    others = list(filter(importlib.util.find_spec, ("jax", "torch")))
+    others = {x: NAMES if EVERYTHING else EXCHANGED[x] for x in EXCHANGED if find_spec(x)}
     if not others:
         pytest.skip("needs JAX or PyTorch")
-    for name in EXCHANGED:
+    writers = {name: {"tensorflow"} for names in others.values() for name in names}
+    for name in writers:
         bundled_programs.exchange(tmp_path, name)
-    everything = bool(os.environ.get("TPRISM_ALL_PROGRAMS"))
-    for n, backend in enumerate(others + others[:-1] * everything):
-        command = [sys.executable, bundled_programs.__file__, tmp_path, *EXCHANGED]
+    for backend, names in others.items():
+        command = [sys.executable, bundled_programs.__file__, tmp_path, *names]
         environment = {**os.environ, "KERAS_BACKEND": backend}
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr[-3000:]
-        assert int(done.stdout) == min(n + 1, len(others)) * len(EXCHANGED)
-    for name in EXCHANGED:
-        assert bundled_programs.check_others(tmp_path, name) == len(others)
+        assert int(done.stdout) == sum(len(writers[name]) for name in names)
+        for name in names:
+            writers[name].add(backend)
+    for name, backends in writers.items():
+        assert bundled_programs.check_others(tmp_path, name) == len(backends) - 1

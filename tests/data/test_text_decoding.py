@@ -51,7 +51,7 @@ def test_other_code_pages_must_be_named(saved, word, page):
     [
         ("é\nb\n".encode() + b"caf\xe9\n", "line 3: .* not valid utf-8"),
         (b"a long first line\n" * 9 + b"\x00", "line 10: found a NUL"),
-        (gzip.compress(SAMPLE.encode())[:-9], "cut short"),
+        (gzip.compress(SAMPLE.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_damage(saved, content, message):

@@ -57,7 +57,7 @@ def test_a_table_drawn_in_blocks_has_its_initializers_spread(program, initialize
         return tp.TPrismLayer(program, initializer=initializer, **options).get_tensor("v")
 
     whole = table()
-    monkeypatch.setattr(initial_values, "_BLOCK_ENTRIES", 3200)
+    monkeypatch.setattr(initial_values, "_BLOCK_ENTRIES", 1600)
     blocks = table()
     assert blocks.std() == pytest.approx(whole.std(), rel=0.03)
     assert len(np.unique(blocks.reshape(1003, -1), axis=0)) == 1003

@@ -178,6 +178,9 @@ def is_concrete(array: Array) -> bool:
     return not isinstance(array, jax.core.Tracer)
 
 
+can_raise = is_concrete
+
+
 def require(condition: Array, error: Exception, *details: Array) -> None:
     if is_concrete(condition) and not condition:
         raise error

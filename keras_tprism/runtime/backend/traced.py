@@ -173,6 +173,11 @@ def is_concrete(array: Array) -> bool:
     return not tf.is_symbolic_tensor(array)
 
 
+def can_raise(condition: Array) -> bool:
+    """Whether `require` has any effect here."""
+    return is_concrete(condition) or not _compiling()
+
+
 def require(condition: Array, error: Exception, *details: Array) -> None:
     """Raises `error` unless `condition` holds. A traced step raises TensorFlow's own error with
     the same message, and one compiled by XLA cannot raise at all."""
