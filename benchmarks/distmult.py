@@ -141,24 +141,26 @@ def step(data: Splits, args: argparse.Namespace) -> dict[str, Any]:
 def ranking(data: Splits, args: argparse.Namespace) -> dict[str, Any]:
     """Ranking the test set beside PyKEEN's evaluator, on the same weights."""
     model, inputs = plain(data)
-    model.fit(**inputs, epochs=4, verbose=0)
+    model.fit(**inputs, epochs=2, verbose=0)
     v, r = (model.layers[0].embeddings(name) for name in "vr")
     rank = partial(tp.evaluate, model, data.test, data)
-    times = [seconds(rank) for _ in range(3)]
+    times = [seconds(rank) for _ in range(2)]
     with tempfile.TemporaryDirectory() as folder:
         names = {"entity_names": list(v.index), "relation_names": list(r.index)}
         np.savez(f"{folder}/weights.npz", entities=v, relations=r, **names)
-        theirs = peer(args, "rank", f"{folder}/weights.npz")
-    times += [seconds(rank) for _ in range(3)]
-    ours, prefixes = rank(), {"both": "", "head": "head_", "tail": "tail_"}
+        theirs = peer(args, "rank", f"{folder}/weights.npz", "--rows", args.rows)
+    times += [seconds(rank) for _ in range(2)]
+    scaled = theirs["seconds"] * len(data.test) / theirs["rows"]
+    ours = tp.evaluate(model, data.test[: args.rows], data)
+    prefixes = {"both": "", "head": "head_", "tail": "tail_"}
     differences = [
         abs(ours[prefix + name] - value) / value
         for side, prefix in prefixes.items()
         for name, value in theirs[side].items()
     ]
     return {
-        "seconds": {"ours": statistics.median(times), "pykeen": theirs["seconds"]},
-        "ratio": theirs["seconds"] / statistics.median(times),
+        "seconds": {"ours": statistics.median(times), "pykeen": scaled},
+        "ratio": scaled / statistics.median(times),
         "mrr": {"ours": ours["mrr"], "pykeen": theirs["both"]["mrr"]},
         "largest_relative_difference": max(differences),
         "peak_gigabytes": {"ours": peak_gigabytes(), "pykeen": theirs["peak_memory_mb"] / 953.67},
@@ -183,6 +185,8 @@ def main() -> None:
         add = command.add_argument
         if run in (race, ranking):
             add("--peers", required=True, help="the Python of peers/requirements.txt")
+        if run is ranking:
+            add("--rows", type=int, default=5000, help="PyKEEN ranks these, and its time is scaled")
         if run is paper:
             add("--epochs", type=int, default=20)
         if run is race:

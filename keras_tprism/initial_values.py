@@ -38,11 +38,11 @@ def initializer_for(tensor: Tensor, given: Any, shape: tuple[int, ...], number: 
     return initializers.GlorotUniform()
 
 
-def frugal(initializer: Any, shape: tuple[int, ...]) -> Any:
-    """Draws a large weight in blocks, as drawing it whole takes twice its memory or more."""
+def new_weight(layer: keras.Layer, shape: tuple[int, ...], initializer: Any, **options: Any) -> Any:
+    """Adds a weight. A large one is drawn in blocks, as drawing it whole takes twice its memory."""
     large = math.prod(shape) > 8 * _BLOCK_ENTRIES and isinstance(initializer, _ENTRY_BY_ENTRY)
     if not large or keras.backend.backend() != "tensorflow":
-        return initializer
+        return layer.add_weight(shape=shape, initializer=initializer, **options)
     import tensorflow as tf
 
     def draw(shape: tuple[int, ...], dtype: str) -> Any:
@@ -53,7 +53,8 @@ def frugal(initializer: Any, shape: tuple[int, ...]) -> Any:
             whole = tf.raw_ops.InplaceUpdate(x=whole, i=start + tf.range(len(block)), v=block)
         return whole
 
-    return draw
+    with tf.init_scope():  # Made while a step is traced, it would be copied.
+        return layer.add_weight(shape=shape, initializer=draw, **options)
 
 
 def _blocks(initializer: Any, shape: tuple[int, ...], dtype: str) -> Iterator[tuple[int, Any]]:

@@ -19,7 +19,7 @@ from scipy.special import softmax
 from keras_tprism import terms
 from keras_tprism.equations.form import Layout, Tensor
 from keras_tprism.errors import DataError
-from keras_tprism.initial_values import frugal, initializer_for
+from keras_tprism.initial_values import initializer_for, new_weight
 from keras_tprism.optimizers import mark_as_table
 from keras_tprism.runtime import constraints
 from keras_tprism.runtime.store import Store, without_padding
@@ -84,10 +84,10 @@ class Weights:
             if old is not None and old.shape == shape:
                 continue
             regularizer = self.regularizer.get(tensor)
-            initializer = initializer_for(tensor, self.initializer.get(tensor), shape, number)
-            new = made[tensor.name] = layer.add_weight(
-                shape=shape,
-                initializer=frugal(initializer, shape),
+            new = made[tensor.name] = new_weight(
+                layer,
+                shape,
+                initializer_for(tensor, self.initializer.get(tensor), shape, number),
                 name=weight_name(tensor.name),
                 regularizer=None if tensor.keys else regularizer,
                 autocast=False,  # A cast would copy the whole table, and make its gradient dense.
