@@ -89,12 +89,10 @@ def large(args: argparse.Namespace) -> dict[str, Any]:
     history = stages.run("fit", model.fit, batches, epochs=args.epochs, shuffle=False, verbose=0)
     metrics = stages.run("rank", tp.evaluate, model, tp.read_triples(test), chunks())
     peak, symbols = peak_gigabytes(), layer.symbols("S")
-    index = pd.Index(symbols, dtype=object)
-    index.get_loc(symbols[0])  # With its hash table, as any lookup by name needs.
     variables = [*model.variables, *model.optimizer.variables]
     needed = {
         "weights_and_optimizer": sum(4 * int(np.prod(x.shape)) for x in variables) / 1e9,
-        "symbols": index.memory_usage(deep=True) / 1e9,
+        "symbols": int(pd.Index(symbols, dtype=object).memory_usage(deep=True)) / 1e9,
     }
     return {
         "entities": len(symbols),
