@@ -65,6 +65,7 @@ ensure_package() {
   fi
 }
 
+unset PYTHONDONTWRITEBYTECODE # pip compiled nothing, so Python must keep what it compiles.
 export TF_CPP_MIN_LOG_LEVEL="${TF_CPP_MIN_LOG_LEVEL:-3}"
 case "${1:-}" in
   demo)

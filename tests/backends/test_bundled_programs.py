@@ -1,7 +1,4 @@
-"""Bundled programs under XLA and on the other backends.
-
-`TPRISM_ALL_PROGRAMS=1` takes every program to every backend.
-"""
+"""Bundled programs under XLA and on the other backends."""
 
 import os
 import subprocess
@@ -21,11 +18,12 @@ DYNAMIC = {
     *("complex_rules", "path_rules", "graph_convolution", "transitive_closure"),
     *("grammar", "hmm", "many_digit_addition", "markov_chain"),
 }
-EVERYTHING = bool(os.environ.get("TPRISM_ALL_PROGRAMS"))
-EXCHANGED = {"jax": ["distmult"], "torch": ["distmult", "hmm"]}
+QUICK = {"distmult", "hmm", "mlp", "transe"}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in NAMES]
+)
 def test_a_step_compiles_with_xla_or_the_layer_declares_that_it_cannot(name):
     layers, inputs, labels = bundled_programs.case(name)
     model = keras.Sequential(layers)
@@ -37,20 +35,20 @@ def test_a_step_compiles_with_xla_or_the_layer_declares_that_it_cannot(name):
     assert np.isfinite(model.fit(inputs, labels, verbose=0).history["loss"]).all()
 
 
-def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path):
-    others = {x: NAMES if EVERYTHING else EXCHANGED[x] for x in EXCHANGED if find_spec(x)}
+@pytest.mark.parametrize(
+    "names", [["distmult"], pytest.param(NAMES, marks=pytest.mark.slow)], ids=["one", "all"]
+)
+def test_each_backend_trains_and_opens_the_files_of_the_others(names, tmp_path):
+    others = list(filter(find_spec, ["torch", "jax"]))
     if not others:
         pytest.skip("needs JAX or PyTorch")
-    writers = {name: {"tensorflow"} for names in others.values() for name in names}
-    for name in writers:
+    for name in names:
         bundled_programs.exchange(tmp_path, name)
-    for backend, names in others.items():
+    for earlier, backend in enumerate(others, 1):
         command = [sys.executable, bundled_programs.__file__, tmp_path, *names]
         environment = {**os.environ, "KERAS_BACKEND": backend}
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr[-3000:]
-        assert int(done.stdout) == sum(len(writers[name]) for name in names)
-        for name in names:
-            writers[name].add(backend)
-    for name, backends in writers.items():
-        assert bundled_programs.check_others(tmp_path, name) == len(backends) - 1
+        assert int(done.stdout) == earlier * len(names)
+    for name in names:
+        assert bundled_programs.check_others(tmp_path, name) == len(others)

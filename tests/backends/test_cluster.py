@@ -53,7 +53,9 @@ def alone(folder):
     return tp.load_model(folder / "alone.keras").layers[0]
 
 
-@pytest.mark.parametrize(("flag", "rows"), [("", ENTITIES), ("--split-table", 31)])
+@pytest.mark.parametrize(
+    ("flag", "rows"), [pytest.param("", ENTITIES, marks=pytest.mark.slow), ("--split-table", 31)]
+)
 def test_two_workers_match_one_process(folder, alone, flag, rows):
     for output, errors, status in workers(folder, *[f"-o {rows}.keras {flag}"] * 2):
         assert status == 0, errors
@@ -64,6 +66,7 @@ def test_two_workers_match_one_process(folder, alone, flag, rows):
         np.testing.assert_allclose(layer.embeddings(name), alone.embeddings(name), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_workers_with_different_settings_refuse(folder):
     for _, errors, status in workers(folder, "-o no.keras", "-o no.keras --seed 1"):
         assert status == 1

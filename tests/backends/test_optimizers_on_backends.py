@@ -69,6 +69,7 @@ def children():
         yield started
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_same_weights_as_in_this_process(backend, children, expected):
     if backend not in children:

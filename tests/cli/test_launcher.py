@@ -22,6 +22,7 @@ def test_help_loads_neither_the_package_nor_its_dependencies():
     assert not loaded & {"keras_tprism", "keras", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 def test_a_killed_run_resumes_and_ctrl_c_saves_it_without_noise(tmp_path):
     tp.datasets.load("geonames").train.to_csv(tmp_path / "facts.csv", index=False)

@@ -166,7 +166,10 @@ def test_ranks_follow_the_formula_on_both_sides(case):
         assert metrics[f"{side}_mrr"] == pytest.approx((1 / own).mean())
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [x if x in ("complex", "rotate") else pytest.param(x, marks=pytest.mark.slow) for x in MODELS],
+)
 def test_learns_a_chain_from_sampled_negatives(name):
     case = Case(name, loss=tp.losses.SampledSoftmax(5, group_size=8), inverse=True)
     model = keras.Sequential([case.layer])

@@ -167,7 +167,8 @@ def test_ids_above_two_to_the_24_stay_exact():
         layer(np.array([[1.0]], "float32"))
 
 
-def test_the_same_seed_gives_the_same_run_with_and_without_xla(triples, distmult):
+@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_same_seed_gives_the_same_run(xla, triples, distmult):
     def run(seed, jit, loss):
         keras.utils.set_random_seed(seed)
         layer = distmult(loss=loss)
@@ -176,11 +177,11 @@ def test_the_same_seed_gives_the_same_run_with_and_without_xla(triples, distmult
         assert model.jit_compile is jit
         return layer.get_tensor("v")
 
-    np.testing.assert_array_equal(run(1, True, hinge()), run(1, True, hinge()))
-    np.testing.assert_array_equal(first := run(1, False, hinge()), run(1, False, hinge()))
-    assert not np.allclose(first, run(2, False, hinge()))
-    exact = tp.losses.SampledSoftmax(None)
-    np.testing.assert_allclose(run(1, True, exact), run(1, False, exact), atol=1e-3)
+    np.testing.assert_array_equal(first := run(1, xla, hinge()), run(1, xla, hinge()))
+    assert not np.allclose(first, run(2, xla, hinge()))
+    if xla:
+        exact = tp.losses.SampledSoftmax(None)
+        np.testing.assert_allclose(run(1, True, exact), run(1, False, exact), atol=1e-3)
 
 
 @pytest.mark.parametrize("structural", [False, True])

@@ -21,6 +21,7 @@ RUNAWAYS = {
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory with RLIMIT_DATA")
+@pytest.mark.slow
 def test_each_limit_refuses_under_a_cap():
     done = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr[-2000:]
