@@ -43,13 +43,15 @@ class Recipe:
     learning_rate: float = 0.1
     corrupt: str = "O"  # Each "R" adds a share of predicting the relation.
     in_group: float = 0.0
+    reflexive: float = 0.0
     neighbourhoods: bool = False
     rule_rows: int = 0  # How many rows to learn path rules from, after the embeddings.
 
     def model(self, splits: Splits, seed: int) -> keras.Model:
         n3 = tp.regularizers.N3(self.n3, complex_axis=-2)
+        hard = {"in_group": self.in_group, "reflexive": self.reflexive}
         loss = tp.losses.SampledSoftmax(
-            self.negatives, list(self.corrupt), 2 * self.batch_size, in_group=self.in_group
+            self.negatives, list(self.corrupt), 2 * self.batch_size, **hard
         )
         layer = tp.TPrismLayer(
             "complex.pl",
@@ -95,16 +97,33 @@ class PaperRecipe:
 
 
 WN18RR = Recipe(
-    "wn18rr", 512, 512, 0.12, 28, batch_size=250, learning_rate=0.3, in_group=1, neighbourhoods=True
+    "wn18rr",
+    size=512,
+    negatives=1024,
+    n3=0.11,
+    epochs=32,
+    batch_size=250,
+    learning_rate=0.3,
+    in_group=1,
+    reflexive=10,
+    neighbourhoods=True,
 )
 RECIPES: dict[str, Recipe | PaperRecipe] = {
     "umls": Recipe("umls", 128, None, n3=0.003, epochs=40, learning_rate=0.3, corrupt="OOOR"),
     "kinships": Recipe("kinships", size=128, negatives=None, n3=0.005, epochs=60, corrupt="OR"),
     "wn18": Recipe("wn18", size=128, negatives=1024, n3=0.05, epochs=12, learning_rate=0.2),
     "wn18rr": WN18RR,
-    "wn18rr_rules": replace(WN18RR, rule_rows=20_000),
+    "wn18rr_rules": replace(WN18RR, rule_rows=40_000),
     "fb15k237": Recipe(
-        "fb15k237", 256, 1024, n3=0.025, epochs=8, learning_rate=0.2, corrupt="OR", in_group=1
+        "fb15k237",
+        size=256,
+        negatives=1536,
+        n3=0.025,
+        epochs=13,
+        learning_rate=0.2,
+        corrupt="OR",
+        in_group=1,
+        reflexive=1,
     ),
     "fb15k": PaperRecipe("fb15k", epochs=20),
 }

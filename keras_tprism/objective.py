@@ -89,6 +89,7 @@ class Objective:
                 f"{tuple(output.shape[1:])}. Sum over its free indices."
             )
         shares: Any = 1.0
+        subject = None
         if loss.negatives is None or loss.negatives >= count:
             drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
             by_row: Any = drawn.array
@@ -99,12 +100,30 @@ class Objective:
             sample = keras.random.randint((groups, loss.negatives), 0, count, seed=seed)
             if loss.in_group:
                 sample, shares = _with_answers(loss, call, slot, sample, count)
+            subject = _subject(compiled, slot) if loss.reflexive else None
             drawn = Operand(sample, (GROUP, CANDIDATE))
             by_row = in_rows(drawn, loss.group_size, call.rows).array
         scores = run.output(ring, Opening(slot, drawn, loss.group_size))
         scores = ops.cast(ops.reshape(scores, (-1, drawn.size(CANDIDATE))), loss.dtype)
-        false = ops.not_equal(by_row, ops.expand_dims(call.ids[slot], 1))
+        answers = ops.expand_dims(call.ids[slot], 1)
+        false = ops.not_equal(by_row, answers)
+        if subject is not None:  # It is counted for certain, and so not again in the sample.
+            own = ops.expand_dims(call.ids[subject], 1)
+            looped = run.output(ring, Opening(slot, Operand(own, (GROUP, CANDIDATE)), 1))
+            looped = ops.cast(ops.reshape(looped, (-1, 1)), loss.dtype)
+            others = shares * ops.cast(ops.not_equal(by_row, own), loss.dtype)
+            share = ops.ones_like(looped) * (loss.reflexive * loss.negatives / count)
+            scores = ops.concatenate([scores, looped], axis=1)
+            shares = ops.concatenate([others, share], axis=1)
+            false = ops.concatenate([false, ops.not_equal(own, answers)], axis=1)
         return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count, shares)
+
+
+def _subject(compiled: Compiled, slot: int) -> int | None:
+    """The first other lookup whose ids name the same symbols as those of `slot`."""
+    symbols = compiled.vocabulary(slot)[0]
+    others = (x for x in compiled.goal.slots("lookup") if x != slot)
+    return next((x for x in others if compiled.vocabulary(x)[0] is symbols), None)
 
 
 def _with_answers(

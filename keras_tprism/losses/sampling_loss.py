@@ -36,6 +36,8 @@ class SamplingLoss(keras.losses.Loss):
             `exp(temperature * score)`, so that training attends to the hard ones.
         in_group: If positive, the true answers of a group's other goals are negatives too, each
             counting for so many candidates. See `tp.Neighbourhoods`.
+        reflexive: If positive, a goal's own subject is a negative too, counting for so many
+            candidates. The subject is the first other column that has the same symbols.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class SamplingLoss(keras.losses.Loss):
         group_size: int = 32,
         adversarial_temperature: float = 0.0,
         in_group: float = 0.0,
+        reflexive: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -54,9 +57,10 @@ class SamplingLoss(keras.losses.Loss):
         ):
             if not hasattr(value, "__index__") or value < 1:
                 raise ValueError(f"{name} must be a positive integer. Received: {value!r}")
-        if not (isinstance(in_group, int | float) and in_group >= 0):
-            raise ValueError(f"in_group must be zero or a positive number. Received: {in_group!r}")
-        self.in_group = float(in_group)
+        for name, share in (("in_group", in_group), ("reflexive", reflexive)):
+            if not (isinstance(share, int | float) and share >= 0):
+                raise ValueError(f"{name} must be zero or a positive number. Received: {share!r}")
+        self.in_group, self.reflexive = float(in_group), float(reflexive)
         self.negatives = negatives and int(negatives)
         self.corrupt = [corrupt] if isinstance(corrupt, str) else list(corrupt or ())
         self.group_size = int(group_size)
@@ -114,5 +118,6 @@ class SamplingLoss(keras.losses.Loss):
         return self.of_samples(positive, y_pred, false, count)
 
     def get_config(self) -> dict[str, Any]:
-        names = ("negatives", "corrupt", "group_size", "adversarial_temperature", "in_group")
+        names = ["negatives", "corrupt", "group_size", "adversarial_temperature"]
+        names += ["in_group", "reflexive"]
         return super().get_config() | {name: getattr(self, name) for name in names}

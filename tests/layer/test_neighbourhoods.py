@@ -5,6 +5,12 @@ import pytest
 import keras_tprism as tp
 
 
+class Recording(tp.losses.SamplingLoss):
+    def score_loss(self, positive, negatives, weights):
+        self.given = {"scores": np.array(negatives), "weights": np.array(weights)}
+        return keras.ops.zeros_like(positive[:, 0])
+
+
 def test_each_row_comes_once_each_way_beside_those_of_its_subject(triples, distmult):
     loss = tp.losses.SampledSoftmax(4, group_size=6, in_group=2)
     layer = distmult(loss=loss, inverse=True, both_ways=False)
@@ -20,17 +26,11 @@ def test_each_row_comes_once_each_way_beside_those_of_its_subject(triples, distm
 
 
 def test_a_groups_other_answers_are_negatives(triples, distmult, scores_of):
-    given = {}
-
-    class Recording(tp.losses.SamplingLoss):
-        def score_loss(self, positive, negatives, weights):
-            given.update(scores=np.array(negatives), weights=np.array(weights))
-            return keras.ops.zeros_like(positive[:, 0])
-
-    layer = distmult(loss=Recording(2, group_size=4, in_group=3))
+    layer = distmult(loss=(loss := Recording(2, group_size=4, in_group=3)))
     rows = triples.iloc[[0, 1, 2, 7]]  # The first and the last have the same object.
     ids = layer.encode(rows)
     layer(ids, training=True)
+    given = loss.given
     np.testing.assert_allclose(
         given["scores"][:, 2:], scores_of(layer, rows)[0][:, ids[:, 2]], atol=1e-6
     )
@@ -38,3 +38,16 @@ def test_a_groups_other_answers_are_negatives(triples, distmult, scores_of):
     expected = [[0, 3, 3, 0], [1.5, 0, 3, 1.5], [1.5, 3, 0, 1.5], [0, 3, 3, 0]]
     np.testing.assert_allclose(weights[:, 2:], expected, rtol=1e-5)
     assert given["weights"].sum(axis=1) == pytest.approx(29)
+
+
+def test_a_goals_own_subject_is_a_negative_unless_it_is_the_answer(triples, distmult, scores_of):
+    layer = distmult(loss=(loss := Recording(2, group_size=4, reflexive=3)))
+    rows = triples.iloc[[0, 7, 14, 21]].copy()
+    rows.iloc[3, 2] = rows.iloc[3, 0]
+    ids = layer.encode(rows)
+    layer(ids, training=True)
+    expected = scores_of(layer, rows)[0][np.arange(4), ids[:, 0]]
+    np.testing.assert_allclose(loss.given["scores"][:, 2], expected, atol=1e-6)
+    weights = loss.given["weights"] / loss.given["weights"][:, :2].max(axis=1, keepdims=True)
+    np.testing.assert_allclose(weights[:, 2] * 30 / 2, [3, 3, 3, 0], rtol=1e-5)
+    assert Recording.from_config(loss.get_config()).reflexive == 3
