@@ -54,13 +54,13 @@ def split(
     """
     symbols = _symbols(frame, entity_columns)
     fact_of_row = _number_facts(symbols)
-    facts = np.empty((fact_of_row.max(initial=-1) + 1, symbols.shape[1]), np.int64)
+    facts = np.empty((fact_of_row.max(initial=-1) + 1, symbols.shape[1]), symbols.dtype)
     facts[fact_of_row] = symbols
     valid_size, test_size = _size("valid", valid, len(facts)), _size("test", test, len(facts))
     wanted = valid_size + test_size
 
     order = np.random.default_rng(seed).permutation(len(facts))
-    spare = order[~_first_mentions(facts[order])]
+    spare = order[~_first_mentions(facts.take(order, axis=0))]
     if len(spare) < wanted:
         spare = order[~_small_cover(facts)[order]]
     if len(spare) < wanted:
@@ -104,7 +104,7 @@ def _symbols(frame: pd.DataFrame, entity_columns: Sequence[Hashable] | None) -> 
     else:
         raise DataError(f"Expected `entity_columns` among {names}. Received: {entity_columns!r}")
     groups = [shared, *([index] for index in range(len(names)) if index not in shared)]
-    symbols, offset = np.empty(frame.shape, np.int64), 0
+    symbols, offset = np.empty(frame.shape, np.int32), 0
     for group in filter(None, groups):
         codes, distinct = pd.concat([frame.iloc[:, index] for index in group]).factorize()
         if (codes < 0).any():
@@ -118,17 +118,21 @@ def _symbols(frame: pd.DataFrame, entity_columns: Sequence[Hashable] | None) -> 
 
 
 def _number_facts(symbols: np.ndarray) -> np.ndarray:
-    """Gives equal rows equal numbers, from 0 in the order of their first appearance."""
+    """Gives equal rows equal numbers, from 0 without gaps."""
     numbers = np.zeros(len(symbols), np.int64)
     for column in symbols.T:
-        numbers = pd.factorize(numbers * (column.max(initial=0) + 1) + column)[0]
-    return numbers
+        width = int(column.max(initial=0)) + 1
+        if (int(numbers.max(initial=0)) + 1) * width >= 2**63:
+            numbers = np.unique(numbers, return_inverse=True)[1]
+        numbers = numbers * width + column
+    return np.unique(numbers, return_inverse=True)[1]
 
 
 def _first_mentions(facts: np.ndarray) -> np.ndarray:
     """Marks the facts in which some symbol appears for the first time."""
-    leads = _leads(facts, np.arange(len(facts)), facts.max(initial=0) + 1)
-    return leads.sum(axis=1) > 0
+    first = np.zeros(len(facts) + 1, bool)
+    first[_lowest(facts, np.arange(len(facts)), facts.max(initial=0) + 1, len(facts))] = True
+    return first[:-1]
 
 
 def _small_cover(facts: np.ndarray) -> np.ndarray:
@@ -154,7 +158,12 @@ def _small_cover(facts: np.ndarray) -> np.ndarray:
 
 def _leads(facts: np.ndarray, rank: np.ndarray, symbols: int) -> np.ndarray:
     """Marks each cell whose row has the lowest rank of all the rows with that symbol."""
-    lowest = np.full(symbols, np.iinfo(np.int64).max)
+    return _lowest(facts, rank, symbols, np.iinfo(np.int64).max)[facts] == rank[:, None]
+
+
+def _lowest(facts: np.ndarray, rank: np.ndarray, symbols: int, absent: int) -> np.ndarray:
+    """For each symbol, the lowest rank of the rows with it. `absent` is above every rank."""
+    lowest = np.full(symbols, absent)
     for column in facts.T:
         np.minimum.at(lowest, column, rank)
-    return lowest[facts] == rank[:, None]
+    return lowest

@@ -6,13 +6,14 @@ import difflib
 import hashlib
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import compress
 from unicodedata import normalize
 
 import numpy as np
-import pandas as pd
 
 from keras_tprism import terms
 from keras_tprism.equations.graph import Ints
+from keras_tprism.equations.symbol_index import SymbolIndex
 from keras_tprism.terms import Struct, Term
 
 _NEAR_MATCH_POOL = 200_000
@@ -35,8 +36,8 @@ class Vocabulary:
         self.closed = closed
 
     @cached_property
-    def _index(self) -> pd.Index:
-        return _as_index(self.symbols or [])
+    def _index(self) -> SymbolIndex:
+        return SymbolIndex(self.symbols or [])
 
     @cached_property
     def digest(self) -> bytes:
@@ -47,7 +48,7 @@ class Vocabulary:
     def ids(self, symbols: Sequence[Term], limit: int | None = None) -> Ints:
         """The id of each symbol, or -1. `limit` bounds the ids of a positional vocabulary."""
         if self.symbols is not None:
-            return self._index.get_indexer(_as_index(symbols)).astype(np.int64)
+            return self._index.find(symbols)
         bound = min(n for n in (self.count, limit, 2**31 - 1) if n is not None)
         ids = [int(s) if is_whole(s) and 0 <= s < bound else -1 for s in symbols]
         return np.array(ids, np.int64)
@@ -56,8 +57,9 @@ class Vocabulary:
         """This vocabulary with the new ones among `symbols` after it, sorted."""
         if self.closed or self.symbols is None:
             return self
-        distinct = _as_index(list(symbols)).unique()
-        new = distinct[self._index.get_indexer(distinct) < 0].tolist()
+        new = list(dict.fromkeys(symbols))
+        if self.symbols:
+            new = list(compress(new, self._index.find(new) < 0))
         if not new:
             return self
         try:
@@ -120,7 +122,3 @@ def inverse(relation: Term) -> Term:
 
 def is_whole(symbol: Term) -> bool:
     return isinstance(symbol, int) or (isinstance(symbol, float) and symbol.is_integer())
-
-
-def _as_index(symbols: Sequence[Term]) -> pd.Index:
-    return pd.Index(np.fromiter(symbols, object, len(symbols)), dtype=object, tupleize_cols=False)

@@ -1,0 +1,52 @@
+"""Finds many symbols at once in a long list."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from keras_tprism.equations.graph import Ints
+from keras_tprism.terms import Term
+
+_BLOCK = 2**12  # So few symbols stay in the cache between being fetched and being compared.
+
+
+class SymbolIndex:
+    """The sorted hashes of distinct symbols.
+
+    A hash table of millions of Python objects waits for memory several times a lookup. Sorted
+    hashes are searched in order, and take less room.
+    """
+
+    def __init__(self, symbols: Sequence[Term]) -> None:
+        hashes = _hashes(symbols)
+        self._symbols = _objects(symbols)
+        self._ids = np.argsort(hashes).astype(np.int32)
+        self._hashes = hashes[self._ids]
+
+    def find(self, symbols: Sequence[Term]) -> Ints:
+        """The position of each symbol, or -1."""
+        found = np.full(len(symbols), -1, np.int64)
+        hashes, wanted = _hashes(symbols), _objects(symbols)
+        asking = np.argsort(hashes)
+        places = np.searchsorted(self._hashes, hashes[asking])
+        while len(asking):  # Goes round again only for different symbols with one hash.
+            same = places < len(self._hashes)
+            same[same] = self._hashes[places[same]] == hashes[asking[same]]
+            asking, places = asking[same], places[same]
+            ids, equal = self._ids[places], np.empty(len(asking), bool)
+            for start in range(0, len(ids), _BLOCK):
+                block = slice(start, start + _BLOCK)
+                equal[block] = self._symbols[ids[block]] == wanted[asking[block]]
+            found[asking[equal]] = ids[equal]
+            asking, places = asking[~equal], places[~equal] + 1
+        return found
+
+
+def _hashes(symbols: Sequence[Term]) -> Ints:
+    return np.fromiter(map(hash, symbols), np.int64, len(symbols))
+
+
+def _objects(symbols: Sequence[Term]) -> np.ndarray:
+    return np.fromiter(symbols, object, len(symbols))
