@@ -20,7 +20,7 @@ from typing import Any
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, peak_gigabytes, report
+from measure import interleaved, peak_gigabytes, report
 
 import keras_tprism as tp
 
@@ -84,6 +84,7 @@ def large(args: argparse.Namespace) -> dict[str, Any]:
     write_graph(test, args.entities, 250, seed=1)
     chunks = partial(tp.iter_triples, train, chunk_size=100_000)
     stages.run("read_and_adapt", layer.adapt, chunks())
+    stages.run("index", layer.encode, tp.read_triples(test))
     encoded = len(stages.run("read_and_encode", layer.encode, islice(chunks(), 30)))
     batches = tp.stream(layer, train, 4096, chunk_size=100_000)
     history = stages.run("fit", model.fit, batches, epochs=args.epochs, shuffle=False, verbose=0)
@@ -97,7 +98,8 @@ def large(args: argparse.Namespace) -> dict[str, Any]:
     return {
         "entities": len(symbols),
         "seconds": stages,
-        "read_and_encode_seconds_a_million": stages["read_and_encode"] * 1e6 / encoded,
+        "read_and_encode_seconds_a_million": 1e6
+        * (stages["index"] / args.triples + stages["read_and_encode"] / encoded),
         "losses": history.history["loss"],
         "test": {name: metrics[name] for name in ("mrr", "mean_rank")},
         "gigabytes": {**needed, "peak": peak},
@@ -110,6 +112,7 @@ def stages(args: argparse.Namespace) -> dict[str, Any]:
     timed, model, path = Stages(), model_of(), args.folder / "facts.tsv"
     write_graph(path, args.entities, args.triples, seed=0)
     frame: pd.DataFrame = timed.run("read", tp.read_triples, path)
+    timed.run("pandas_factorize", lambda: [frame[name].factorize() for name in frame])
     train, _, test = timed.run("split", tp.split, frame, 0, args.triples // 150)
     layer = timed.run("adapt", model.layers[0].adapt, frame)
     model.fit(timed.run("encode", layer.encode, train)[:1024], batch_size=1024, verbose=0)
@@ -120,13 +123,13 @@ def stages(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def growth(args: argparse.Namespace) -> dict[str, Any]:
-    """Each stage at FB15k-237's size and at ten times its entities and triples."""
-    runs = {}
-    for scale in (1, 10):
-        words = [x for name, size in FB15K_237.items() for x in (f"--{name}", size * scale)]
-        runs[f"x{scale}"] = fresh(__file__, "stages", *words)
-    small, big = (run["seconds"] for run in runs.values())
-    return {**runs, "ratios": {name: big[name] / small[name] for name in small}}
+    """Each stage at FB15k-237's size and at ten times that: the median of three turns each."""
+    runs: dict[int, list[dict[str, float]]] = {1: [], 10: []}
+    for scale in list(runs) * 3:
+        sizes = {name: size * scale for name, size in FB15K_237.items()}
+        runs[scale].append(stages(argparse.Namespace(folder=args.folder, **sizes))["seconds"])
+    small, big = (pd.DataFrame(times).median() for times in runs.values())
+    return {"x1": small.to_dict(), "x10": big.to_dict(), "ratios": (big / small).to_dict()}
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import eq, itemgetter
 
 import numpy as np
 
@@ -13,7 +14,7 @@ _BLOCK = 2**12  # So few symbols stay in the cache between being fetched and bei
 
 
 class SymbolIndex:
-    """The sorted hashes of distinct symbols.
+    """The sorted 32-bit hashes of distinct symbols.
 
     A hash table of millions of Python objects waits for memory several times a lookup. Sorted
     hashes are searched in order, and take less room.
@@ -21,16 +22,16 @@ class SymbolIndex:
 
     def __init__(self, symbols: Sequence[Term]) -> None:
         hashes = _hashes(symbols)
-        self._symbols = _objects(symbols)
+        self._symbols = symbols
         self._ids = np.argsort(hashes).astype(np.int32)
         self._hashes = hashes[self._ids]
 
     def find(self, symbols: Sequence[Term]) -> Ints:
         """The position of each symbol, or -1."""
         found = np.full(len(symbols), -1, np.int64)
-        hashes, wanted = _hashes(symbols), _objects(symbols)
-        asking = np.argsort(hashes)
-        places = np.searchsorted(self._hashes, hashes[asking])
+        hashes = _hashes(symbols)
+        order, asking, places = np.argsort(hashes), np.arange(len(hashes)), np.empty_like(found)
+        places[order] = np.searchsorted(self._hashes, hashes[order])
         while len(asking):  # Goes round again only for different symbols with one hash.
             same = places < len(self._hashes)
             same[same] = self._hashes[places[same]] == hashes[asking[same]]
@@ -38,15 +39,18 @@ class SymbolIndex:
             ids, equal = self._ids[places], np.empty(len(asking), bool)
             for start in range(0, len(ids), _BLOCK):
                 block = slice(start, start + _BLOCK)
-                equal[block] = self._symbols[ids[block]] == wanted[asking[block]]
+                pairs = map(eq, _at(self._symbols, ids[block]), _at(symbols, asking[block]))
+                equal[block] = np.fromiter(pairs, bool, len(ids[block]))
             found[asking[equal]] = ids[equal]
             asking, places = asking[~equal], places[~equal] + 1
         return found
 
 
-def _hashes(symbols: Sequence[Term]) -> Ints:
-    return np.fromiter(map(hash, symbols), np.int64, len(symbols))
+def _hashes(symbols: Sequence[Term]) -> np.ndarray:
+    whole = np.fromiter(map(hash, symbols), np.int64, len(symbols))
+    return (whole ^ (whole >> 32)).astype(np.int32)
 
 
-def _objects(symbols: Sequence[Term]) -> np.ndarray:
-    return np.fromiter(symbols, object, len(symbols))
+def _at(symbols: Sequence[Term], positions: Ints) -> tuple[Term, ...]:
+    """The symbols at some positions, and a spare one, which makes even one of them a tuple."""
+    return itemgetter(*positions.tolist(), 0)(symbols)
