@@ -89,15 +89,15 @@ class Objective:
                 f"{tuple(output.shape[1:])}. Sum over its free indices."
             )
         shares: Any = 1.0
-        subject = None
-        if loss.negatives is None or loss.negatives >= count:
+        subject, drawn_uniformly = None, min(loss.negatives or count, count)
+        if drawn_uniformly == count:
             drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
             by_row: Any = drawn.array
         else:
             # Outside training the sample is fixed, so that a validation loss can be compared.
             seed = call.seed if call.training else _VALIDATION_SEED + slot
             groups = (call.rows + loss.group_size - 1) // loss.group_size
-            sample = keras.random.randint((groups, loss.negatives), 0, count, seed=seed)
+            sample = keras.random.randint((groups, drawn_uniformly), 0, count, seed=seed)
             if loss.in_group:
                 sample, shares = _with_answers(loss, call, slot, sample, count)
             subject = _subject(compiled, slot) if loss.reflexive else None
@@ -112,7 +112,7 @@ class Objective:
             looped = run.output(ring, Opening(slot, Operand(own, (GROUP, CANDIDATE)), 1))
             looped = ops.cast(ops.reshape(looped, (-1, 1)), loss.dtype)
             others = shares * ops.cast(ops.not_equal(by_row, own), loss.dtype)
-            share = ops.ones_like(looped) * (loss.reflexive * loss.negatives / count)
+            share = ops.ones_like(looped) * (loss.reflexive * drawn_uniformly / count)
             scores = ops.concatenate([scores, looped], axis=1)
             shares = ops.concatenate([others, share], axis=1)
             false = ops.concatenate([false, ops.not_equal(own, answers)], axis=1)

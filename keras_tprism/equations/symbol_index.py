@@ -51,6 +51,6 @@ def _hashes(symbols: Sequence[Term]) -> np.ndarray:
     return (whole ^ (whole >> 32)).astype(np.int32)
 
 
-def _at(symbols: Sequence[Term], positions: Ints) -> tuple[Term, ...]:
+def _at(symbols: Sequence[Term], positions: np.ndarray) -> tuple[Term, ...]:
     """The symbols at some positions, and a spare one, which makes even one of them a tuple."""
     return itemgetter(*positions.tolist(), 0)(symbols)
