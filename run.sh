@@ -80,7 +80,7 @@ case "${1:-}" in
     .venv/bin/ruff check .
     .venv/bin/ruff format --check .
     .venv/bin/mypy
-    .venv/bin/python -m pytest --numprocesses 2 --dist loadfile "$@"
+    .venv/bin/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"
     ;;
   *) usage ;;
 esac

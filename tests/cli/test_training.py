@@ -102,6 +102,7 @@ def test_an_interrupted_run_keeps_its_best_and_resumes_to_the_same_weights(tmp_p
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_other_data_is_not_resumed(tmp_path, monkeypatch):
     interrupt_round(monkeypatch, 2)
     options = {"checkpoint": tmp_path / "state", **SMALL}

@@ -4,6 +4,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pandas as pd
+import pytest
 
 from keras_tprism import TPrismLayer
 
@@ -50,6 +51,7 @@ def test_values_match_the_inside_algorithm():
     np.testing.assert_allclose(sum(parse.value for parse in parses), inside(words), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_training_recovers_the_rule_probabilities():
     keras.utils.set_random_seed(0)
     table = EXAMPLE["rule_table"](EXAMPLE["learn"](1000))

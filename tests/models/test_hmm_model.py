@@ -64,6 +64,7 @@ def test_best_proof_is_the_viterbi_path_at_length_1000(logits):
     assert value == pytest.approx(log_value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_learns_vowels_and_consonants_from_real_words():
     keras.utils.set_random_seed(0)
     example = runpy.run_path(str(EXAMPLE))

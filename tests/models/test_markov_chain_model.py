@@ -5,6 +5,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pandas as pd
+import pytest
 
 from keras_tprism import TPrismLayer
 
@@ -21,6 +22,7 @@ def test_values_are_matrix_powers():
     np.testing.assert_allclose(np.ravel(layer(layer.encode(frame))), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_training_recovers_the_transition_matrix():
     keras.utils.set_random_seed(0)
     example = runpy.run_path(str(EXAMPLE))
