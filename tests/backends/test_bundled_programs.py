@@ -18,7 +18,7 @@ DYNAMIC = {
     *("complex_rules", "path_rules", "graph_convolution", "transitive_closure"),
     *("grammar", "hmm", "many_digit_addition", "markov_chain"),
 }
-QUICK = {"distmult", "hmm", "mlp", "transe"}
+QUICK = {"distmult", "graph_convolution", "mlp"}
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import sys
 import keras
 import numpy as np
 import pandas as pd
+import pytest
 import tensorflow as tf
 from bundled_programs import RING
 
@@ -26,29 +27,37 @@ def trained(scope, optimizer, rows, *program, **options):
     return [*losses.history["loss"], *np.concatenate(model.get_weights(), None).tolist()]
 
 
-def results(scope):
-    """With all candidates there is no sample, so several devices must agree with one."""
+def result(case, scope):
+    """Losses and weights. Only the case "sampled" draws a sample, which differs by device."""
     adam, adagrad = tp.optimizers.LazyAdam, tp.optimizers.LazyAdagrad
+    if case == "recursive":
+        likelihood, steps = tp.losses.NegativeLogLikelihood(), pd.DataFrame({"n": [0, 3, 1, 2]})
+        return trained(scope, adam, steps, source=WALK, loss=likelihood)
     small = {"index_ranges": {"i": 4}, "regularizer": tp.regularizers.N3(0.1)}
-    every, sampled = tp.losses.SampledSoftmax(None), tp.losses.SampledSoftmax(3, group_size=2)
-    likelihood, steps = tp.losses.NegativeLogLikelihood(), pd.DataFrame({"n": [0, 3, 1, 2]})
-    return {
-        "all": trained(scope, adagrad, RING, "distmult.pl", loss=every, **small),
-        "recursive": trained(scope, adam, steps, source=WALK, loss=likelihood),
-        "sampled": trained(scope, adam, RING, "distmult.pl", loss=sampled, **small),
-    }
+    optimizer, negatives = {"all": (adagrad, None), "sampled": (adam, 3)}[case]
+    loss = tp.losses.SampledSoftmax(negatives, group_size=2)
+    return trained(scope, optimizer, RING, "distmult.pl", loss=loss, **small)
 
 
-def test_two_devices_match_one():
-    done = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
+def on_two_devices(case):
+    done = subprocess.run([sys.executable, __file__, case], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
-    two, one = json.loads(done.stdout), results(contextlib.nullcontext)
-    for name in ("all", "recursive"):
-        np.testing.assert_allclose(two[name], one[name], atol=1e-4, err_msg=name)
-    assert two["sampled"][2] < two["sampled"][0]
+    return json.loads(done.stdout)
+
+
+@pytest.mark.parametrize("case", ["all", pytest.param("recursive", marks=pytest.mark.slow)])
+def test_two_devices_match_one(case):
+    one = result(case, contextlib.nullcontext)
+    np.testing.assert_allclose(on_two_devices(case), one, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_two_devices_learn_from_samples():
+    losses = on_two_devices("sampled")[:3]
+    assert losses[2] < losses[0]
 
 
 if __name__ == "__main__":
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-    print(json.dumps(results(tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope)))
+    print(json.dumps(result(sys.argv[1], tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope)))

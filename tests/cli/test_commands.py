@@ -89,6 +89,7 @@ def test_the_reader_takes_flags(command):
         assert json.loads(command(f"evaluate m.keras {flags} --json").out)["tail_mrr"] == 1
 
 
+@pytest.mark.slow
 def test_train_takes_a_saved_model_as_an_operator(command):
     layers = [keras.Input((2, 8)), keras.layers.Flatten(), keras.layers.Dense(8)]
     keras.Sequential(layers).save("net.keras")

@@ -62,9 +62,19 @@ def test_defaults_hold_out_rows_stop_early_and_keep_the_best_weights():
     ("program", "facts", "options"),
     [
         (None, FACTS, {"source": DISTANCE, "verbose": False}),
-        (None, FACTS, {"source": RULES, "triples_as": "edge", "verbose": False}),
+        pytest.param(
+            None,
+            FACTS,
+            {"source": RULES, "triples_as": "edge", "verbose": False},
+            marks=pytest.mark.slow,
+        ),
         ("distmult_all.pl", FACTS.query("relation == 'knows'"), SMALL),
-        ("tcomplex.pl", FACTS.assign(year=lambda f: f.relation.str.len()), SMALL),
+        pytest.param(
+            "tcomplex.pl",
+            FACTS.assign(year=lambda f: f.relation.str.len()),
+            SMALL,
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["distance", "rules", "label", "four columns"],
 )

@@ -93,6 +93,7 @@ def test_sums_of_15_digit_numbers_match_a_recurrence_on_the_carry():
     np.testing.assert_allclose(log_probabilities(digits, sums), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_digits_are_learned_from_sums_of_15_digit_numbers(example, digits):
     (train, test), network = digits, small_network()
     example("many_digit_addition")["learn"](train, network, epochs=3)

@@ -48,9 +48,10 @@ def test_log_likelihood_matches_hmmlearn_up_to_length_1000(logits):
     np.testing.assert_allclose(values.ravel(), list(map(oracle.score, samples)), rtol=1e-4)
 
 
-def test_best_proof_is_the_viterbi_path_at_length_1000(logits):
+@pytest.mark.parametrize("length", [100, pytest.param(1000, marks=pytest.mark.slow)])
+def test_best_proof_is_the_viterbi_path(logits, length):
     oracle = oracle_of(logits)
-    sample = oracle.sample(1000, random_state=0)[0]
+    sample = oracle.sample(length, random_state=0)[0]
     log_value, path = oracle.decode(sample, algorithm="viterbi")
     symbols = sample.ravel().tolist()
     frame = pd.DataFrame({"symbols": [symbols]})

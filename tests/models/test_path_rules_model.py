@@ -28,7 +28,10 @@ def test_scores_are_weighted_products_of_adjacency_matrices():
     np.testing.assert_allclose(np.ravel(layer(layer.encode(goals))), expected.ravel(), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["countries_s1", "countries_s2", "countries_s3"])
+@pytest.mark.parametrize(
+    "name",
+    [*(pytest.param(f"countries_s{n}", marks=pytest.mark.slow) for n in (1, 2)), "countries_s3"],
+)
 def test_finds_the_region_and_shows_the_path(name, shared_data, monkeypatch):
     monkeypatch.setenv("KERAS_TPRISM_DATA", str(shared_data))
     keras.utils.set_random_seed(0)

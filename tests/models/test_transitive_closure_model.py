@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -14,14 +15,15 @@ def reachable(edge, sources=None):
     return within.astype("float32") @ edge > 0
 
 
-def test_all_pairs_match_scipy_on_a_cyclic_graph_of_2000_nodes():
-    ends = np.random.default_rng(0).integers(0, 2000, (2, 4000))
-    edge = sparse.csr_array((np.ones(4000), tuple(ends)), shape=(2000, 2000))
+@pytest.mark.parametrize("nodes", [200, pytest.param(2000, marks=pytest.mark.slow)])
+def test_all_pairs_match_scipy_on_a_cyclic_graph(nodes):
+    ends = np.random.default_rng(0).integers(0, nodes, (2, 2 * nodes))
+    edge = sparse.csr_array((np.ones(2 * nodes), tuple(ends)), shape=(nodes, nodes))
     expected = reachable(edge)
-    assert 0 < expected.diagonal().sum() < 2000
+    assert 0 < expected.diagonal().sum() < nodes
 
     layer = tp.TPrismLayer("transitive_closure.pl", tensors={"edge": edge})
-    np.testing.assert_array_equal(layer(np.arange(2000)[:, None]), expected)
+    np.testing.assert_array_equal(layer(np.arange(nodes)[:, None]), expected)
 
 
 def test_one_source_on_all_of_wn18rr_hypernyms(shared_data):
