@@ -103,11 +103,14 @@ def _column(series: pd.Series) -> Column:
         codes = pd.factorize(np.array([terms.show(cell) for cell in cells], object))[0]
         values = [cells[n] for n in np.unique(codes, return_index=True)[1]]
         return Column(series.name, values, codes.astype(np.int64), series.index)
-    codes, uniques = pd.factorize(series)
+    # pandas would check its own array of Python strings cell by cell again, several times over.
+    text = isinstance(series.dtype, pd.StringDtype)
+    bare = text and series.dtype.storage == "python"
+    codes, uniques = pd.factorize(np.asarray(series.array) if bare else series)
     if (codes < 0).any():
         _term(None, series, int(np.argmax(codes < 0)))
     values = uniques.tolist()
-    plain = isinstance(series.dtype, pd.StringDtype) and not (uniques == "").any()
+    plain = text and all(values)
     for code, value in enumerate(() if plain else values):
         if not (type(value) is int or (type(value) is str and value)):
             values[code] = _term(value, series, None)

@@ -62,6 +62,7 @@ class Scorer:
                 f"To rank {name}, the goal {goal.text} must have no dense input, and one score for "
                 f"each value of {name}. Its shape is {shape}."
             )
+        self._ids: np.ndarray
         if self._role == "structural":
             if candidates is None:
                 raise DataError(f"The program inspects {name}, so its candidates= must be given.")
@@ -73,7 +74,7 @@ class Scorer:
             candidates = [x for x in vocabulary.symbols or () if not isinstance(x, Struct)]
         if candidates is None:
             self.symbols = Vocabulary(count=bound) if vocabulary.symbols is None else vocabulary
-            self._ids = np.arange(self.symbols.count or 0)
+            self._ids = np.arange(self.symbols.count or 0, dtype=np.int32)
             return
         self.symbols = Vocabulary(list(dict.fromkeys(candidates)))
         self._ids = vocabulary.ids(self.symbols.symbols or (), bound)

@@ -78,3 +78,16 @@ def test_terms_nested_past_the_limit_are_refused():
         cell = [cell]
     with pytest.raises(tp.DataError, match=r"Row 1, column 'n'.*limit on term depth"):
         layer.encode(pd.DataFrame({"n": np.array([90, None], object)}).map(lambda x: x or cell))
+
+
+@pytest.mark.parametrize("storage", ["python", "pyarrow"])
+def test_text_is_factorised_alike_in_each_storage(storage):
+    def column(*cells):
+        frame = pd.DataFrame({"name": pd.array(cells, pd.StringDtype(storage))})
+        return relation.columns_of(frame)[0]
+
+    names = column("b", "007", "b")
+    assert (names.values, names.codes.tolist()) == (["b", "007"], [0, 1, 0])
+    for empty in ("", None):
+        with pytest.raises(tp.DataError, match="Row 1, column 'name': the cell is empty"):
+            column("a", empty)
