@@ -105,7 +105,7 @@ def _column(series: pd.Series) -> Column:
         return Column(series.name, values, codes.astype(np.int64), series.index)
     # pandas would check its own array of Python strings cell by cell again, several times over.
     text = isinstance(series.dtype, pd.StringDtype)
-    bare = text and series.dtype.storage == "python"
+    bare = text and getattr(series.dtype, "storage", None) == "python"
     codes, uniques = pd.factorize(np.asarray(series.array) if bare else series)
     if (codes < 0).any():
         _term(None, series, int(np.argmax(codes < 0)))

@@ -48,7 +48,8 @@ next_term(In, File, Text, Term, Names, at(File, Line, Written)) :-
     ;   syntax_fault(File, Text, What, Where)
     ),
     stream_position_data(line_count, Start, Line),
-    stream_position_data(char_count, Start, From),
+    stream_position_data(char_count, Start, Count),
+    From is max(0, Count),  % The end of an empty file starts at -1.
     character_count(In, To),
     Length is max(0, min(To - From, 600)),
     ( sub_string(Text, From, Length, _, Written) -> true ; Written = "" ).

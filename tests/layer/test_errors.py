@@ -52,6 +52,12 @@ def test_a_fault_in_a_program_names_its_file_and_line(clause, message, tmp_path)
     assert (error.file, error.line) == ("bad.pl", 2) and error.clause in clause
 
 
+def test_an_empty_program(tmp_path):
+    (tmp_path / "empty.pl").touch()
+    with pytest.raises(tp.ProgramError, match=r"empty\.pl: no predicate .* has a tensor value"):
+        TPrismLayer(tmp_path / "empty.pl")
+
+
 def test_several_goals_and_a_missing_file():
     with pytest.raises(tp.ProgramError, match="several possible goals: p/0, q/0"):
         TPrismLayer(source=RANGES + "p :- tensor(b,[i]).")
