@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -7,9 +6,6 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # Children then compile faster.
-for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
-    os.environ.setdefault(pool, "1")  # Each core already has a process of tests.
-gc.set_threshold(50_000)  # Tracing makes many objects, and each full collection walks them all.
 
 
 def pytest_addoption(parser):
