@@ -112,7 +112,7 @@ def race(data: Splits, args: argparse.Namespace) -> dict[str, Any]:
         words = ["--target", args.target, "--seed", seed, "--max-seconds", limit]
         theirs = peer(args, "train", *words, "--settings", json.dumps(args.peer_settings))
         best = max(epoch["valid_mrr"] for epoch in theirs["history"])
-        kept = ("seconds", "epochs", "reached", "test_mrr")
+        kept = ("seconds", "epochs", "reached", "test_mrr", "peak_gigabytes")
         runs["pykeen"].append({"best_valid_mrr": best, **{name: theirs[name] for name in kept}})
     ours, theirs = (statistics.median(run["seconds"] for run in own) for own in runs.values())
     return {"target": args.target, **runs, "ratio": theirs / ours, "peak": peak_gigabytes()}

@@ -332,12 +332,18 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
+def own_peak_bytes() -> int:
+    """The most memory held. On Linux, `ru_maxrss` would start from the size of the parent."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def main() -> None:
     """Runs a sub-command and prints its result."""
     args = parse_arguments()
     result = args.run(args)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    result["peak_memory_mb"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    result["peak_gigabytes"] = own_peak_bytes() / 1e9
     result["versions"] = {"pykeen": pykeen.get_version(), "torch": torch.__version__}
     print(json.dumps(result))
 
