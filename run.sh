@@ -5,7 +5,7 @@ cd "$(dirname "$0")"
 
 usage() {
   echo "usage: ./run.sh demo            train on the bundled graph and show predictions" >&2
-  echo "       ./run.sh test [ARGS...]  run ruff, mypy and pytest (ARGS go to pytest)" >&2
+  echo "       ./run.sh test [ARGS...]  run ruff, import-linter, mypy and pytest (ARGS go to pytest)" >&2
   exit 2
 }
 
@@ -79,6 +79,7 @@ case "${1:-}" in
     ensure_package "[test]"
     .venv/bin/ruff check .
     .venv/bin/ruff format --check .
+    .venv/bin/lint-imports
     .venv/bin/mypy
     .venv/bin/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"
     ;;

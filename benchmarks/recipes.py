@@ -25,7 +25,7 @@ import pandas as pd
 from measure import peak_gigabytes, report
 
 import keras_tprism as tp
-from keras_tprism.streaming import batches
+from keras_tprism.training.streaming import batches
 
 Splits = Sequence[pd.DataFrame]
 

@@ -3,17 +3,18 @@
 from keras_tprism import callbacks, datasets, losses, optimizers, plots, regularizers
 from keras_tprism.data import iter_triples, read_triples, split, write_csv
 from keras_tprism.errors import DataError, ProgramError, TPrismError
-from keras_tprism.kg.files import load_model, save_model
-from keras_tprism.kg.neighbours import neighbours
-from keras_tprism.kg.prediction import predict
-from keras_tprism.kg.ranking import evaluate, evaluate_by_relation
-from keras_tprism.kg.training import train
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
-from keras_tprism.neighbourhoods import Neighbourhoods
-from keras_tprism.streaming import stream
+from keras_tprism.ranking import export as _export  # noqa: F401
+from keras_tprism.ranking.metrics import evaluate, evaluate_by_relation
+from keras_tprism.ranking.nearest import neighbours
+from keras_tprism.ranking.prediction import predict
+from keras_tprism.training.model_files import load_model, save_model
+from keras_tprism.training.streaming import stream
+from keras_tprism.training.subject_batches import Neighbourhoods
+from keras_tprism.training.train import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DataError",

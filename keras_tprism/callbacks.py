@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from keras_tprism.kg.ranking import HITS, Ranking
+from keras_tprism.ranking.metrics import HITS, Ranking
 
 
 class RankingMetrics(keras.callbacks.Callback):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.errors import DataError, TPrismError
-from keras_tprism.kg.neighbours import positions_in, table_of
+from keras_tprism.ranking.nearest import positions_in, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

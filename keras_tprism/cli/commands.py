@@ -13,11 +13,11 @@ from typing import Any
 import keras_tprism as tp
 from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
 from keras_tprism.cli.outputs import by_side, print_json, report
-from keras_tprism.kg.cluster import Cluster, train_on_cluster
-from keras_tprism.kg.files import replacing, require_model_path
-from keras_tprism.kg.progress import Progress, ShownRanking
-from keras_tprism.kg.scoring import layer_of
-from keras_tprism.kg.settings import Settings
+from keras_tprism.ranking.scoring import layer_of
+from keras_tprism.training.cluster import Cluster, train_on_cluster
+from keras_tprism.training.model_files import replacing, require_model_path
+from keras_tprism.training.progress import Progress, ShownRanking
+from keras_tprism.training.settings import Settings
 
 INTERRUPTED = 130
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 import keras_tprism as tp
 from keras_tprism.data.text import read_text
-from keras_tprism.kg.assembly import Assembly
+from keras_tprism.training.layer_factory import LayerFactory
 
 _READER = (
     "header",
@@ -71,4 +71,4 @@ def checked_layer(arguments: Namespace, options: dict[str, Any]) -> tp.TPrismLay
         return tp.TPrismLayer(arguments.program, **options)
     columns = arguments.columns or 3
     row = pd.DataFrame([["a"] * (len(columns) if isinstance(columns, Sized) else columns)])
-    return Assembly(arguments.program, arguments.triples_as, options).plain(row)
+    return LayerFactory(arguments.program, arguments.triples_as, options).plain(row)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import keras_tprism as tp
-from keras_tprism.kg.files import replacing
+from keras_tprism.training.model_files import replacing
 
 
 def print_json(value: Any) -> None:

@@ -6,8 +6,8 @@ import os
 import re
 from pathlib import Path
 
-from keras_tprism.bundled_files import bundled_folder
 from keras_tprism.data import Splits, read_triples
+from keras_tprism.data.bundled import bundled_folder
 from keras_tprism.datasets import download
 from keras_tprism.errors import DataError
 

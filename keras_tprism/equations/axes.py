@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from keras_tprism.equations.graph import Clause
+from keras_tprism.logic.graph import Clause
 
 
 class Axes:

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_tprism import terms
 from keras_tprism.equations.axes import Axes
-from keras_tprism.equations.form import Factor, Kind, Setting, Tensor, axis_of, slot_axis
-from keras_tprism.equations.graph import Atom, Goal, Rule
+from keras_tprism.equations.form import Declarations, Factor, Kind, Tensor, axis_of, slot_axis
 from keras_tprism.equations.naming import Reference
-from keras_tprism.terms import Slot
+from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Atom, Goal, Rule
+from keras_tprism.logic.terms import Slot
 
 _KEYS_OF = "of the keys of"  # Names an axis in messages until some clause gives it an index.
 
@@ -42,7 +42,7 @@ class BodyReader:
     """Reads rules, and records in `axes` what each says of sizes and symbols."""
 
     goal: Goal
-    setting: Setting
+    declarations: Declarations
     tensors: Mapping[str, Tensor]
     kinds: Sequence[Kind]
     inputs: Mapping[int, tuple[int | None, ...]]  # The dense inputs' shapes, where known.
@@ -63,8 +63,8 @@ class BodyReader:
                 factor, own = self._atom(rule, atom, offset, operand)
             for index, axis in zip(factor.indices, own, strict=True):
                 self.axes.places.setdefault(axis, (index, rule.clause))
-                if atom.indices is not None and index in self.setting.ranges:
-                    size = self.setting.ranges[index]
+                if atom.indices is not None and index in self.declarations.ranges:
+                    size = self.declarations.ranges[index]
                     self.axes.fix(axis, size, f"by the range of {index}", rule.clause)
                 self.axes.join(index_axes.setdefault(index, axis), axis, rule.clause)
             for key, key_axis in zip(factor.keys, factor.key_axes, strict=True):
@@ -114,7 +114,7 @@ class BodyReader:
         given: tuple[int | None, ...] | None = None
         if to.kind == "onehot":
             # One axis for each size, since a clause may be used at several.
-            size = to.shape or self.setting.ranges.get(indices[0]) or ""
+            size = to.shape or self.declarations.ranges.get(indices[0]) or ""
             key_axes = own = (f"$onehot{rule.clause.order}.{offset}({size})#{indices[0]}",)
         elif to.kind == "input":
             assert isinstance(to.source, int)
@@ -127,7 +127,8 @@ class BodyReader:
             tensor = self.tensors[str(to.source)]
             key_axes, own = tensor.axes[: len(to.keys)], tensor.axes[len(to.keys) :]
             if tensor.constant:
-                given, origin = self.setting.constants[tensor.name], f"in tensors[{tensor.name!r}]"
+                given = self.declarations.constants[tensor.name].shape
+                origin = f"in tensors[{tensor.name!r}]"
         places = self.axes.places
         for index, axis in zip(indices, own, strict=True):
             if axis not in places or places[axis][0].startswith(_KEYS_OF):
@@ -171,7 +172,7 @@ class BodyReader:
         for position, operator in reversed(list(enumerate(rule.operators))):
             sizes = tuple(self.axes.size(axis) or self.hints.get(axis) for axis in axes)
             try:
-                change = self.setting.operator_shape(operator, sizes)
+                change = self.declarations.operator_shape(operator, sizes)
             except ValueError as error:
                 raise rule.clause.error(str(error)) from error
             if isinstance(change, int):

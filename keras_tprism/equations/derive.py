@@ -11,15 +11,15 @@ import numpy as np
 
 from keras_tprism.equations.axes import Axes
 from keras_tprism.equations.bodies import BodyReader
-from keras_tprism.equations.form import Equations, Kind, Layout, Setting, Structure, slot_axis
-from keras_tprism.equations.graph import Goal, Graph, Ints
+from keras_tprism.equations.form import Declarations, Equations, Kind, Layout, Structure, slot_axis
 from keras_tprism.equations.grouping import Grouping
 from keras_tprism.equations.naming import Naming
 from keras_tprism.equations.ordering import structure_of
 from keras_tprism.equations.symbols import Symbols
-from keras_tprism.equations.vocabulary import Vocabulary
 from keras_tprism.errors import DataError, ProgramError, TPrismError
-from keras_tprism.terms import Term
+from keras_tprism.logic.graph import Goal, Graph, Ints
+from keras_tprism.logic.terms import Term
+from keras_tprism.logic.vocabulary import Vocabulary
 
 FORGOTTEN_ADAPT = (
     "The layer has seen no data, so it does not know its symbols and weights. Call "
@@ -46,10 +46,12 @@ class Known:
     inputs: Mapping[int, tuple[int | None, ...]] = field(default_factory=dict)
 
 
-def derive(goal: Goal, graph: Graph, roots: Ints, setting: Setting, known: Known) -> Equations:
+def derive(
+    goal: Goal, graph: Graph, roots: Ints, declarations: Declarations, known: Known
+) -> Equations:
     """Derives the equations. A fault is raised; what is merely not known yet is their `missing`."""
     structure = structure_of(*graph.edges, graph.size)
-    naming = Naming(graph, setting, known.layout if known.weights else Layout())
+    naming = Naming(graph, declarations, known.layout if known.weights else Layout())
     new = [t.name for t in naming.tensors.values() if not t.constant]
     new = [name for name in new if name not in known.layout.tensors]
     if new and not known.grow:
@@ -59,7 +61,9 @@ def derive(goal: Goal, graph: Graph, roots: Ints, setting: Setting, known: Known
         )
     hints: Mapping[str, int] = {}
     while True:  # An operator's result is known only once the sizes that go into it are.
-        equations, guessing = _derive(goal, graph, roots, setting, known, structure, naming, hints)
+        equations, guessing = _derive(
+            goal, graph, roots, declarations, known, structure, naming, hints
+        )
         if not guessing or len(equations.layout.sizes) <= len(hints):
             return equations
         hints = equations.layout.sizes
@@ -69,14 +73,14 @@ def _derive(
     goal: Goal,
     graph: Graph,
     roots: Ints,
-    setting: Setting,
+    declarations: Declarations,
     known: Known,
     structure: Structure,
     naming: Naming,
     hints: Mapping[str, int],
 ) -> tuple[Equations, bool]:
     axes, kinds = Axes(), list[Kind]()
-    reader = BodyReader(goal, setting, naming.tensors, kinds, known.inputs, hints, axes)
+    reader = BodyReader(goal, declarations, naming.tensors, kinds, known.inputs, hints, axes)
     node_kinds = Grouping(graph, naming, reader, kinds).run(structure)
     outputs = [kinds[n] for n in np.unique(node_kinds[roots[roots >= 0]])]
     _join_outputs(outputs, axes)
@@ -84,20 +88,20 @@ def _derive(
     if outputs and outputs[0].axes and symbols.has_symbols(outputs[0].axes[-1]):
         for slot in goal.slots("label")[-1:]:
             axes.share_symbols(outputs[0].axes[-1], slot_axis(slot))
-    symbols.learn(goal, setting, known.layout, known.data, known.grow)
-    layout, missing = _lay_out(goal, setting, known, naming, axes, symbols.vocabularies, kinds)
+    symbols.learn(goal, declarations, known.layout, known.data, known.grow)
+    layout, missing = _lay_out(goal, declarations, known, naming, axes, symbols.vocabularies, kinds)
     if not len(roots):
         missing = TPrismError(FORGOTTEN_ADAPT)
     elif not missing and axes.guessing:
         missing = TPrismError("The shapes of the layer's operators are known once it is built.")
     if not goal.slots("structural") and known.grow and not known.weights:
-        for name in symbols.unused(goal, setting):
+        for name in symbols.unused(goal, declarations):
             raise ProgramError(
                 f"vocabularies= names {name!r}, which is no tensor, variable or index here. The "
                 f"tensors are: {', '.join(layout.tensors)}."
             )
     symbols.fill_columns(layout)
-    facts = symbols.fact_ids(setting, layout)
+    facts = symbols.fact_ids(declarations, layout)
     equations = Equations(goal, graph, structure, kinds, node_kinds, roots, layout, facts, missing)
     return equations, axes.guessing
 
@@ -123,7 +127,7 @@ def output_order(first: Kind, kind: Kind) -> list[int]:
 
 def _lay_out(
     goal: Goal,
-    setting: Setting,
+    declarations: Declarations,
     known: Known,
     naming: Naming,
     axes: Axes,
@@ -182,7 +186,7 @@ def _lay_out(
             bounds[axis] = min(along) if vocabulary.count is None else vocabulary.count
     layout = Layout(naming.tensors, sizes, vocabularies, bounds)
     if not missing:
-        _check_sizes(layout, kinds, setting)
+        _check_sizes(layout, kinds, declarations)
     return layout, missing
 
 
@@ -191,8 +195,8 @@ def _place(axes: Axes, axis: str) -> tuple:
     return min(places, key=lambda place: " " in place[0])
 
 
-def _check_sizes(layout: Layout, kinds: list[Kind], setting: Setting) -> None:
-    limit = setting.limits.tensor_size
+def _check_sizes(layout: Layout, kinds: list[Kind], declarations: Declarations) -> None:
+    limit = declarations.limits.tensor_size
     weights = [(t.name, t.axes) for t in layout.tensors.values() if not t.constant]
     for name, axes in weights + [(kind.predicate, kind.axes) for kind in kinds]:
         shape = [layout.sizes.get(axis, 1) for axis in axes]

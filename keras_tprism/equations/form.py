@@ -12,17 +12,22 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
-from keras_tprism.equations.graph import Goal, Graph, Ints, Rule
-from keras_tprism.equations.vocabulary import Vocabulary
+import numpy as np
+from scipy import sparse
+
 from keras_tprism.limits import Limits
-from keras_tprism.relation import Relation
-from keras_tprism.terms import Slot, Term
+from keras_tprism.logic.columns import FactTable
+from keras_tprism.logic.graph import Goal, Graph, Ints, Rule
+from keras_tprism.logic.terms import Slot, Term
+from keras_tprism.logic.vocabulary import Vocabulary
 
 # Given an operator and the sizes that it gets: how many last indices it removes, or the sizes
 # that it gives, or None if that cannot be said yet. Raises ValueError if it does not apply.
 OperatorShape = Callable[[Term, tuple[int | None, ...]], int | tuple[int, ...] | None]
+
+Constant: TypeAlias = np.ndarray | sparse.csr_array
 
 MAX_UNROLLED_INSTANCES = 128
 
@@ -112,14 +117,14 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Declarations:
     """What the user said beside the program."""
 
     ranges: Mapping[str, int]
-    constants: Mapping[str, tuple[int, ...]]
+    constants: Mapping[str, Constant]
     declared: Mapping[str, Vocabulary]
     constraints: Mapping[str, Term]
-    facts: Mapping[str, Relation]
+    facts: Mapping[str, FactTable]
     operator_shape: OperatorShape
     limits: Limits
     inverse: bool = False
@@ -151,13 +156,3 @@ class Equations:
     def root_kind(self) -> Kind | None:
         proved = self.roots[self.roots >= 0]
         return self.kinds[self.node_kinds[proved[0]]] if len(proved) else None
-
-    @cached_property
-    def unrolled(self) -> bool:
-        """Whether the graph is the same for every row, and small enough to trace node by node."""
-        return (
-            not self.goal.slots("structural")
-            and self.root_kind is not None
-            and len(self.graph.heads) <= MAX_UNROLLED_INSTANCES
-            and not self.structure.cyclic.any()
-        )

@@ -8,8 +8,8 @@ import numpy as np
 
 from keras_tprism.equations.bodies import Body, BodyReader
 from keras_tprism.equations.form import Kind, Product, Structure
-from keras_tprism.equations.graph import Graph, Ints, group
 from keras_tprism.equations.naming import Naming
+from keras_tprism.logic.graph import Graph, Ints, group
 
 _ROUNDS = 32
 

@@ -8,10 +8,10 @@ from itertools import count
 
 import numpy as np
 
-from keras_tprism import terms
-from keras_tprism.equations.form import Layout, Setting, Tensor
-from keras_tprism.equations.graph import Atom, Graph, Name, Rule
-from keras_tprism.terms import Slot, Struct, Term, Var
+from keras_tprism.equations.form import Declarations, Layout, Tensor
+from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Atom, Graph, Name, Rule
+from keras_tprism.logic.terms import Slot, Struct, Term, Var
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,8 +34,8 @@ class _Use:
 class Naming:
     """Attributes: `tensors` by name, and `references` and `keys` for the graph's names."""
 
-    def __init__(self, graph: Graph, setting: Setting, fixed: Layout) -> None:
-        self._names, self._setting = graph.names, setting
+    def __init__(self, graph: Graph, declarations: Declarations, fixed: Layout) -> None:
+        self._names, self._declarations = graph.names, declarations
         self.tensors = dict(fixed.tensors)
         self.references = [Reference("scalar")] * len(graph.names)
         self.keys: list[tuple[Term, ...]] = [(name.term,) for name in graph.names]
@@ -100,7 +100,7 @@ class Naming:
     def _family(self, term: Term) -> Term:
         if not isinstance(term, Struct) or term in self._own:
             return _Single(term)
-        if self._setting.constants and terms.show(term) in self._setting.constants:
+        if self._declarations.constants and terms.show(term) in self._declarations.constants:
             return _Single(term)
         for pattern in self._nested:
             if terms.match(pattern, term, {}):
@@ -134,7 +134,7 @@ class Naming:
         # Keys share a table if nothing suggests that their shapes differ.
         groups: list[tuple[set, set]] = []
         for use in uses:
-            by_index = tuple(self._setting.ranges.get(i, i) for i in use.atom.indices or ())
+            by_index = tuple(self._declarations.ranges.get(i, i) for i in use.atom.indices or ())
             for name in (self._names[n] for n in use.names):
                 form = (name.shape or by_index, name.constraint, name.outcomes)
                 met = [group for group in groups if form in group[0] or name.term in group[1]]
@@ -151,11 +151,11 @@ class Naming:
 
     def _needs_axes(self, family: Struct, uses: list[_Use]) -> bool:
         """Whether each key must have an axis of its own."""
-        setting = self._setting
+        declarations = self._declarations
         return (
             _Single(family.name) in self._families
-            or family.name in setting.constants
-            or family.name in setting.declared
+            or family.name in declarations.constants
+            or family.name in declarations.declared
             or any(_has_slot(self._names[n].term) for use in uses for n in use.names)
         )
 
@@ -176,7 +176,7 @@ class Naming:
     def _add(
         self, text: str, pattern: Term, keys: int, name: Name, use: _Use, joint: bool
     ) -> Tensor:
-        constraints = self._setting.constraints
+        constraints = self._declarations.constraints
         given = constraints.get(text, constraints.get(getattr(pattern, "name", text)))
         self.tensors[text] = Tensor(
             text,
@@ -184,7 +184,7 @@ class Naming:
             keys,
             1 if use.atom.kind == "msw" else len(use.atom.indices or ()),
             joint,
-            text in self._setting.constants,
+            text in self._declarations.constants,
             given or name.constraint,
             name.outcomes,
         )
@@ -198,7 +198,7 @@ class Naming:
                 f"{tensor.name} is used both as a switch and as a tensor, or with different "
                 "outcomes. Give each its own name."
             )
-        if name.constraint not in (None, tensor.constraint) and not self._setting.constraints:
+        if name.constraint not in (None, tensor.constraint) and not self._declarations.constraints:
             raise use.rule.clause.error(
                 f"the rows of the table {tensor.name} must all have the same constraint."
             )

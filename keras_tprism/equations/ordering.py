@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
 from keras_tprism.equations.form import Structure
-from keras_tprism.equations.graph import Ints
+from keras_tprism.logic.graph import Ints
 
 
 def adjacency(sources: Ints, targets: Ints, count: int) -> csr_matrix:

@@ -8,14 +8,22 @@ from itertools import chain
 
 import numpy as np
 
-from keras_tprism import terms
 from keras_tprism.equations.axes import Axes
-from keras_tprism.equations.form import Factor, Kind, Layout, Product, Setting, axis_of, slot_axis
-from keras_tprism.equations.graph import Goal, Graph, Ints
+from keras_tprism.equations.form import (
+    Declarations,
+    Factor,
+    Kind,
+    Layout,
+    Product,
+    axis_of,
+    slot_axis,
+)
 from keras_tprism.equations.naming import Naming
-from keras_tprism.equations.vocabulary import Vocabulary, is_whole
 from keras_tprism.errors import DataError, ProgramError
-from keras_tprism.terms import Term
+from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Goal, Graph, Ints
+from keras_tprism.logic.terms import Term
+from keras_tprism.logic.vocabulary import Vocabulary, is_whole
 
 
 class UnknownKey(DataError):
@@ -44,7 +52,7 @@ class Symbols:
     def learn(
         self,
         goal: Goal,
-        setting: Setting,
+        declarations: Declarations,
         earlier: Layout,
         data: Mapping[int, Sequence[Term]],
         grow: bool,
@@ -55,19 +63,21 @@ class Symbols:
             for slot, symbols in data.items():
                 met[slot_axis(slot)].append(symbols)
             for name in self._joined:
-                for column, symbols in enumerate(setting.facts[name].values):
+                for column, symbols in enumerate(declarations.facts[name].values):
                     met[axis_of(f"$fact({name})", column)].append(symbols)
             for product in self._products:
                 for factor in product.factors:
                     for position, axis in enumerate(factor.key_axes):
                         if axis and factor.keys[position] is None:
                             met[axis].append(self._keys(product, factor, position)[0])
-        if setting.hide in self._joined:
+        if declarations.hide in self._joined:
             for column, slot in enumerate(goal.columns):
-                self._axes.share_symbols(axis_of(f"$fact({setting.hide})", column), slot_axis(slot))
+                self._axes.share_symbols(
+                    axis_of(f"$fact({declarations.hide})", column), slot_axis(slot)
+                )
         slots = {slot_axis(slot) for slot in goal.slots("lookup", "label")}
         given = {
-            axis: v for name, v in setting.declared.items() for axis in self._named(goal, name)
+            axis: v for name, v in declarations.declared.items() for axis in self._named(goal, name)
         }
         for axis in (*slots, *given, *self._rows, *self._keyed):
             self._axes.add(axis)
@@ -77,7 +87,7 @@ class Symbols:
             symbols = list(chain.from_iterable(part for axis in space for part in met[axis]))
             start = self._start(space, given, earlier.vocabularies, symbols)
             vocabulary = start.extended(symbols)
-            if setting.inverse and slot_axis(goal.columns[1]) in space:
+            if declarations.inverse and slot_axis(goal.columns[1]) in space:
                 vocabulary = vocabulary.with_inverses()
             self.vocabularies.update(dict.fromkeys(space, vocabulary))
 
@@ -90,8 +100,8 @@ class Symbols:
             return [slot_axis(goal.variables.index(name))]
         return [p.axes[name] for p in self._products if name in p.axes]
 
-    def unused(self, goal: Goal, setting: Setting) -> list[str]:
-        return [name for name in setting.declared if not self._named(goal, name)]
+    def unused(self, goal: Goal, declarations: Declarations) -> list[str]:
+        return [name for name in declarations.declared if not self._named(goal, name)]
 
     def _start(
         self,
@@ -175,11 +185,11 @@ class Symbols:
             raise error
         return ids[inverse]
 
-    def fact_ids(self, setting: Setting, layout: Layout) -> dict[str, Ints]:
+    def fact_ids(self, declarations: Declarations, layout: Layout) -> dict[str, Ints]:
         """The rows of each joined relation, as ids."""
         tables = {}
         for name in sorted(self._joined):
-            relation, columns = setting.facts[name], []
+            relation, columns = declarations.facts[name], []
             for column, symbols in enumerate(relation.values):
                 axis = axis_of(f"$fact({name})", column)
                 vocabulary, bound = layout.vocabularies[axis], layout.bounds.get(axis)

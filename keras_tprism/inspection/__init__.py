@@ -1,4 +1,9 @@
-"""Ways to see a program: its equations, plan, explanation graph and proofs."""
+"""Ways to see a program: its equations, plan, explanation graph and proofs.
+
+Takes: a compiled program or an `Executable`.
+Gives: text, pictures and proofs.
+Imports: `runtime` and all below; not `layer`.
+"""
 
 from keras_tprism.inspection.picture import Picture
 from keras_tprism.inspection.plan import Plan

@@ -12,16 +12,12 @@ import numpy as np
 from keras import ops
 
 from keras_tprism.equations.form import Equations
-from keras_tprism.equations.graph import group
-from keras_tprism.equations.tables import tabulate
 from keras_tprism.limits import Limits
-from keras_tprism.runner import Runner
-from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.batched import Batched
-from keras_tprism.runtime.call import Call
+from keras_tprism.logic.graph import group
+from keras_tprism.runtime.batch import Batch
+from keras_tprism.runtime.batched.evaluator import Batched
 from keras_tprism.runtime.operands import INSTANCE
 from keras_tprism.runtime.products import total
-from keras_tprism.runtime.schedule import LoadedTables
 from keras_tprism.runtime.semirings import REAL
 
 Entry = tuple[int, ...]
@@ -76,34 +72,33 @@ class Choice:
     children: tuple[tuple[int, tuple[str, ...]], ...]
 
 
-def choices_of(
-    runner: Runner, equations: Equations, inputs: Mapping[int, Any]
-) -> dict[int, list[Choice]]:
+def choices_of(batch: Batch) -> dict[int, list[Choice]]:
     """By node, its ground clauses. One with an operator is a whole, with no subgoal to choose."""
-    limits, store = runner.compiled.program.limits, runner.weights.store
-    call = Call(equations, store, runner.operators, limits, runner.exact_dtype, 1, {}, inputs)
-    graph = Batched(call, LoadedTables(tabulate(equations)), xp.arange(1))
+    equations = batch.equations
+    graph = Batched(equations).start(batch)
     choices = defaultdict(list)
     for k, kind in enumerate(equations.kinds):
-        for p, term in enumerate(kind.products):
+        for p, product in enumerate(kind.products):
             calls = (
                 {}
-                if term.rule.operators
-                else {n: f for n, f in enumerate(term.factors) if f.kind == "subgoal"}
+                if product.rule.operators
+                else {n: f for n, f in enumerate(product.factors) if f.kind == "subgoal"}
             )
             body = graph.gather(k, p, REAL, None, [factor.source for factor in calls.values()])
-            head = tuple(term.result[position] for position in term.order)
+            head = tuple(product.result[position] for position in product.order)
             indices = tuple(dict.fromkeys((*head, *(i for f in calls.values() for i in f.indices))))
             value = total(graph.products.evaluate(body, REAL, None, indices), REAL, None)
             ids = np.asarray(graph.schedule.instances[k, p].ids)
-            sizes = {index: equations.layout.sizes[axis] for index, axis in term.axes.items()}
+            sizes = {index: equations.layout.sizes[axis] for index, axis in product.axes.items()}
             array = ops.convert_to_numpy(
                 value.spread((INSTANCE, *indices), {**sizes, INSTANCE: len(ids)})
             )
             factors = np.where(array == 0, np.nan, array.astype(np.float64))
             for n, own in zip(ids.tolist(), factors, strict=True):
-                children = tuple((int(term.columns[f][0][n]), x.indices) for f, x in calls.items())
-                instance = int(term.instances[n])
+                children = tuple(
+                    (int(product.columns[f][0][n]), x.indices) for f, x in calls.items()
+                )
+                instance = int(product.instances[n])
                 choice = Choice(instance, own, indices, len(head), children)
                 choices[int(equations.graph.heads[instance])].append(choice)
     return choices

@@ -14,7 +14,7 @@ import numpy as np
 from keras_tprism.equations.ordering import structure_of
 from keras_tprism.errors import DataError
 from keras_tprism.inspection.text import with_variables
-from keras_tprism.prolog import Program
+from keras_tprism.prolog import Source
 
 _MAX_BOXES = 150
 _CHARACTER, _LINE, _GAP, _DROP = 7.3, 15, 18, 46
@@ -46,8 +46,8 @@ class Picture:
     left_out: int
 
     @classmethod
-    def of(cls, program: Program, goal: str) -> Picture:
-        answer = program.search(goal, labels=True)
+    def of(cls, source: Source, goal: str) -> Picture:
+        answer = source.search(goal, labels=True)
         if not len(answer.roots) or answer.roots[0] < 0:
             raise DataError(
                 f"The goal {goal} has no proof, or a variable that the program inspects."

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from keras import ops
 
-from keras_tprism.equations.plan import Step
+from keras_tprism.equations.contraction_order import Step
 from keras_tprism.errors import DataError
-from keras_tprism.runner import Runner
-from keras_tprism.runtime.call import Opening
+from keras_tprism.runtime.batch import Opening, PlanLog
+from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, Operand
 
 
@@ -21,8 +21,10 @@ class Plan:
     clauses: list[tuple[str, list[Step]]]
 
     @classmethod
-    def of(cls, runner: Runner, variable: str | None, rows: int, candidates: int | None) -> Plan:
-        engine, compiled = runner.ready(), runner.compiled
+    def of(
+        cls, executable: Executable, variable: str | None, rows: int, candidates: int | None
+    ) -> Plan:
+        evaluator, compiled = executable.evaluator, executable.program
         goal, opening = compiled.goal, None
         if variable is not None:
             slot = compiled.slot_of(variable, "lookup")
@@ -37,12 +39,13 @@ class Plan:
         for slot in goal.slots("structural"):
             ids[slot] = ops.convert_to_tensor(np.arange(rows) % len(compiled.goals), "int32")
         inputs = {slot: ops.zeros((rows, *shape)) for slot, shape in compiled.inputs.items()}
-        log: list = []
-        runner.start(engine, rows, ids, inputs, plans=log).output(runner.ring, opening)
+        log: PlanLog = []
+        batch = replace(executable.batch(rows, ids, inputs), plans=log)
+        evaluator.start(batch).output(executable.ring, opening)
         # A recursive clause is run for each round and then for all of them, which is what counts.
-        last = {id(term): n for n, (term, _) in enumerate(log)}
-        kept = [x for n, x in enumerate(log) if compiled.equations.unrolled or last[id(x[0])] == n]
-        return cls([(term.rule.clause.head, steps) for term, steps in kept])
+        last = {id(product): n for n, (product, _) in enumerate(log)}
+        kept = [x for n, x in enumerate(log) if evaluator.shallow or last[id(x[0])] == n]
+        return cls([(product.rule.clause.head, steps) for product, steps in kept])
 
     @property
     def cost(self) -> int:

@@ -20,8 +20,8 @@ import numpy as np
 from keras_tprism.equations.form import Equations
 from keras_tprism.inspection.bounds import Bounds, Choice, Span, choices_of
 from keras_tprism.inspection.text import with_variables
-from keras_tprism.runner import Runner
-from keras_tprism.weights import readable
+from keras_tprism.logic.terms import readable
+from keras_tprism.runtime.executable import Executable
 
 _SHOWN_STEPS = 40
 
@@ -85,13 +85,14 @@ class Proofs(list[Proof]):
         return "\n".join(f"{n}. {proof!r}" for n, proof in enumerate(self, 1)) or "no proof"
 
 
-def best_proofs(runner: Runner, goal: str, inputs: Mapping[str, Any], top: int) -> Proofs:
+def best_proofs(executable: Executable, goal: str, inputs: Mapping[str, Any], top: int) -> Proofs:
     if top < 1:
         raise ValueError(f"top must be a positive integer. Received: {top!r}")
-    equations, dense = runner.ground(goal, inputs, labels=True)
+    batch = executable.ground(goal, inputs, labels=True)
+    equations = batch.equations
     if equations.root_kind is None:
         return Proofs()
-    bounds = Bounds(equations, choices_of(runner, equations, dense), runner.compiled.program.limits)
+    bounds = Bounds(equations, choices_of(batch), batch.limits)
     return Proofs(itertools.islice(_search(equations, bounds), top))
 
 

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from keras_tprism import terms
-from keras_tprism.compiled import Compiled
 from keras_tprism.equations.bodies import free_indices
 from keras_tprism.equations.form import Kind, Product
+from keras_tprism.logic import terms
+from keras_tprism.program.compiled import CompiledProgram
 
 Indexed = tuple[str, tuple[str, ...]]
 
@@ -38,7 +38,7 @@ class EquationText(str):
         return f"$${self.latex}$$"
 
 
-def equation_text(compiled: Compiled) -> EquationText:
+def equation_text(compiled: CompiledProgram) -> EquationText:
     """A goal whose search waits for data is shown from its clauses as written."""
     found = list(
         _outlined(compiled)
@@ -65,7 +65,7 @@ def with_variables(text: str, variables: tuple[str, ...]) -> str:
     return text.replace("'$goal'", "goal")
 
 
-def _derived(compiled: Compiled) -> Iterator[_Term]:
+def _derived(compiled: CompiledProgram) -> Iterator[_Term]:
     pairs = [(kind, term) for kind in compiled.equations.kinds for term in kind.products]
     for kind, product in sorted(pairs, key=lambda pair: pair[1].rule.clause.order):
         yield _of_product(kind, product, compiled.goal.text)
@@ -90,7 +90,7 @@ def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
     )
 
 
-def _outlined(compiled: Compiled) -> Iterator[_Term]:
+def _outlined(compiled: CompiledProgram) -> Iterator[_Term]:
     for head, written in compiled.outline:
         parts = [part.args for part in written]
         factors = tuple(

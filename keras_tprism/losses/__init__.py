@@ -1,4 +1,9 @@
-"""Losses for `TPrismLayer(loss=...)` and for `compile`."""
+"""Losses for `TPrismLayer(loss=...)` and for `compile`.
+
+Takes: scores.
+Gives: Keras losses.
+Imports: `runtime` and Keras.
+"""
 
 from keras_tprism.losses.negative_log_likelihood import NegativeLogLikelihood
 from keras_tprism.losses.negative_sampling_hinge import NegativeSamplingHinge

@@ -6,9 +6,9 @@ import keras
 from keras import ops
 
 from keras_tprism.errors import TPrismError
-from keras_tprism.keras_hooks import note_of
 from keras_tprism.losses.labels import at_labels
 from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.keras_internals import note_of
 
 _SMALLEST = 1e-37
 

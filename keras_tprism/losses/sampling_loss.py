@@ -7,8 +7,8 @@ import keras
 from keras import ops
 
 from keras_tprism.errors import TPrismError
-from keras_tprism.keras_hooks import note_of
 from keras_tprism.losses.labels import at_labels
+from keras_tprism.runtime.keras_internals import note_of
 
 
 class SamplingLoss(keras.losses.Loss):

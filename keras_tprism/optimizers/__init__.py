@@ -1,4 +1,9 @@
-"""Optimizers that touch only the rows that a batch looked up."""
+"""Optimizers that touch only the rows that a batch looked up.
+
+Takes: row-sparse gradients.
+Gives: Keras optimizers.
+Imports: `runtime`, Keras and TensorFlow.
+"""
 
 from keras_tprism.optimizers.lazy_adagrad import LazyAdagrad
 from keras_tprism.optimizers.lazy_adam import LazyAdam

@@ -1,6 +1,11 @@
-"""From a program to its explanation graph, by tabled search in SWI-Prolog."""
+"""Tabled search in SWI-Prolog, in a child process.
 
-from keras_tprism.prolog.program import Program
-from keras_tprism.prolog.replies import Answer
+Takes: a program's text and facts, as a `Source`.
+Gives: its explanation graph, in a `SearchResult`.
+Imports: `logic` and `data`; pyswip only in the child.
+"""
 
-__all__ = ["Answer", "Program"]
+from keras_tprism.prolog.replies import SearchResult
+from keras_tprism.prolog.source import Source
+
+__all__ = ["SearchResult", "Source"]

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_tprism.equations.graph import Ints
 from keras_tprism.errors import ProgramError, TPrismError
+from keras_tprism.logic.graph import Ints
 from keras_tprism.prolog.child import NO_PROLOG
 
 _CHILD = Path(__file__).with_name("child.py")

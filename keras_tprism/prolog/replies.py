@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_tprism import terms
-from keras_tprism.equations.graph import Atom, Clause, Goal, Graph, Ints, Name, Rule
 from keras_tprism.errors import ProgramError
-from keras_tprism.terms import Struct, Term, Var
+from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Atom, Clause, Goal, Graph, Ints, Name, Rule
+from keras_tprism.logic.terms import Struct, Term, Var
 
 
 @dataclass(frozen=True)
-class Answer:
+class SearchResult:
     """The result of a search. `roots` has a node for each row, or -1 where there is no proof."""
 
     goal: Goal
@@ -54,7 +54,7 @@ class Reply:
         file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
         return ProgramError(message + note, file, line or None, text)
 
-    def answer(self, numbers: Ints) -> Answer:
+    def answer(self, numbers: Ints) -> SearchResult:
         clauses = {
             order: Clause(order, f"{terms.show(name)}/{arity}", head, *place.args)
             for order, name, arity, head, place in self["clause"]
@@ -75,7 +75,7 @@ class Reply:
         )
         graph, roots = graph.below(np.array(self["roots"][0][0], np.int64))
         ranges = {terms.show(index): size for index, size in self["range"]}
-        return Answer(self._goal(), ranges, graph, roots, tuple(self["outline"]))
+        return SearchResult(self._goal(), ranges, graph, roots, tuple(self["outline"]))
 
     def _goal(self) -> Goal:
         sketches = [tuple(map(terms.show, indices)) for (indices,) in self["sketch"]]

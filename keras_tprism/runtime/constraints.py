@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from keras import ops
 
-from keras_tprism import terms
 from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.logic import terms
+from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.runtime.operands import Array
-from keras_tprism.terms import Struct, Term
 
 _SQUARE = ("symmetric", "skew", "positive_definite")
 _NAMES = (*_SQUARE, "sphere", "orthogonal", "low_rank(K)", "nonneg")

@@ -7,7 +7,7 @@ from string import ascii_letters
 
 from keras import ops
 
-from keras_tprism.equations.plan import Step, plan
+from keras_tprism.equations.contraction_order import Step, plan
 from keras_tprism.runtime.operands import (
     CANDIDATE,
     GROUP,
@@ -17,8 +17,8 @@ from keras_tprism.runtime.operands import (
     ROW,
     Operand,
     combined,
-    product,
     select,
+    total_size,
     union,
 )
 from keras_tprism.runtime.semirings import REAL, Real
@@ -96,11 +96,11 @@ def _mixed(small: Operand, large: Operand, kept: set[str]) -> Operand | None:
     outer, inner = large.labels[: -1 - len(summed)], large.labels[-1:]
     if small.leading or not outer or large.labels != outer + summed + inner:
         return None
-    if not kept.isdisjoint(summed) or product(small.sizes(small.labels)) > _TINY:
+    if not kept.isdisjoint(summed) or total_size(small.sizes(small.labels)) > _TINY:
         return None
-    depth = product(small.sizes(summed))
+    depth = total_size(small.sizes(summed))
     matrix = ops.reshape(small.arranged(new + summed), (-1, depth))
-    batch = ops.reshape(large.array, [product(large.sizes(outer)), depth, *large.sizes(inner)])
+    batch = ops.reshape(large.array, [total_size(large.sizes(outer)), depth, *large.sizes(inner)])
     shape = [*large.sizes(outer), *small.sizes(new), *large.sizes(inner)]
     return Operand(ops.reshape(ops.matmul(matrix[None], batch), shape), outer + new + inner)
 
@@ -126,5 +126,5 @@ def _sparse_step(
     rest = tuple(label for label in by_entry.labels if label != ENTRY)
     sizes = [matrix.size(label) for label in targets]
     ids = combined([places[label] for label in targets], sizes).array
-    total = ring.segment(by_entry.arranged((ENTRY, *rest)), ids, product(sizes))
+    total = ring.segment(by_entry.arranged((ENTRY, *rest)), ids, total_size(sizes))
     return Operand(ops.reshape(total, [*sizes, *by_entry.sizes(rest)]), (*targets, *rest))

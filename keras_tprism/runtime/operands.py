@@ -13,6 +13,8 @@ from keras import ops
 from keras_tprism.runtime.backend import xp
 
 Array = Any
+Size = Any  # An integer, or a scalar tensor where it is known only when the step runs.
+BySlot = Mapping[int, Array]  # An array for each of some variables of the goal.
 Labels = tuple[str, ...]
 
 # The axes that are no index of the program.
@@ -68,7 +70,7 @@ def as_size(size: Any) -> Any:
     return ops.cast(size, "int32") if ops.is_tensor(size) else int(size)
 
 
-def product(sizes: Sequence[Any]) -> Any:
+def total_size(sizes: Sequence[Any]) -> Any:
     return reduce(mul, sizes, 1)
 
 
@@ -102,7 +104,7 @@ def select(operand: Operand, picks: Mapping[str, Operand]) -> Operand:
     rest = tuple(label for label in operand.labels if label not in front)
     ids, array = combined(keys, operand.sizes(front)), operand.arranged((*front, *rest))
     if len(front) > 1:
-        array = ops.reshape(array, [product(operand.sizes(front)), *operand.sizes(rest)])
+        array = ops.reshape(array, [total_size(operand.sizes(front)), *operand.sizes(rest)])
     return Operand(xp.take(array, ids.array), ids.labels + rest)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism import terms
+from keras_tprism.logic import terms
+from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.runtime.operands import Array
-from keras_tprism.terms import Struct, Term
 
 
 def safe_sqrt(x: Array) -> Array:

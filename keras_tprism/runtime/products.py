@@ -16,10 +16,10 @@ from typing import Any, Protocol
 import keras
 from keras import ops
 
+from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Factor, Product
-from keras_tprism.equations.plan import Step
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.call import Call, Opening
+from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.contraction import AnyOperand, contract
 from keras_tprism.runtime.operands import (
     CANDIDATE,
@@ -33,8 +33,8 @@ from keras_tprism.runtime.operands import (
     in_groups,
     in_rows,
     labelled,
-    product,
     select,
+    total_size,
     union,
 )
 from keras_tprism.runtime.operators import dropout_rate, safe_sqrt
@@ -98,16 +98,16 @@ class Body:
 
 
 class Products:
-    """Evaluates the products of one call. It reads each table once for each set of keys."""
+    """Evaluates the products of one batch. It reads each table once for each set of keys."""
 
-    def __init__(self, call: Call) -> None:
-        self.call = call
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
         self._read: dict[Hashable, Operand] = {}
 
-    def gather(self, term: Product, site: Site, ring: Real, opening: Opening | None) -> Body:
+    def gather(self, product: Product, site: Site, ring: Real, opening: Opening | None) -> Body:
         picks: dict[str, Operand] = {}
         operands: dict[int, Sequence[AnyOperand]] = {}
-        for n, factor in enumerate(term.factors):
+        for n, factor in enumerate(product.factors):
             if factor.kind == "onehot":
                 key = site.key(n, 0)[0]
                 first = picks.setdefault(factor.indices[0], key)
@@ -115,49 +115,49 @@ class Products:
                     operands[n] = [self._agreement(first, key, opening)]
         # Ids by group meet operands by row only in `evaluate`, which regroups those.
         early = {index: key for index, key in picks.items() if GROUP not in key.labels}
-        for n, factor in enumerate(term.factors):
+        for n, factor in enumerate(product.factors):
             if factor.kind == "tensor":
                 operands[n] = [self._tensor(factor, n, site, early, opening)]
             elif factor.kind == "scalar":
                 number = site.number(n)
-                operands[n] = [Operand(ops.cast(number.array, self.call.dtype), number.labels)]
+                operands[n] = [Operand(ops.cast(number.array, self.batch.dtype), number.labels)]
             elif factor.kind == "input":
                 operands[n] = [self._input(factor, site, early)]
             elif factor.kind == "subgoal":
-                parts = site.child(n, REAL if term.rule.operators else ring, early)
+                parts = site.child(n, REAL if product.rule.operators else ring, early)
                 if parts is not None:
                     operands[n] = parts
-        return Body(term, operands, picks)
+        return Body(product, operands, picks)
 
     def _agreement(self, one: Operand, other: Operand, opening: Opening | None) -> Operand:
         one, other = _regrouped([one, other], opening)
         labels = union(one, other)
         equal = ops.equal(*(ops.cast(key.arranged(labels), "int32") for key in (one, other)))
-        return Operand(ops.cast(equal, self.call.dtype), labels)
+        return Operand(ops.cast(equal, self.batch.dtype), labels)
 
     def _tensor(
         self, factor: Factor, n: int, site: Site, picks: Picks, opening: Opening | None
     ) -> AnyOperand:
-        call, found = self.call, [site.key(n, p) for p in range(len(factor.keys))]
+        batch, found = self.batch, [site.key(n, p) for p in range(len(factor.keys))]
         same = (factor.source, *(identity for _, identity in found))
         if same in self._read:
             rows = self._read[same]
-            array = ops.cast(rows.array, call.dtype)
+            array = ops.cast(rows.array, batch.dtype)
             return labelled(array, rows.leading + factor.indices)
         keys = _regrouped([key for key, _ in found], opening)
         if any(GROUP in key.labels for key in keys):
             picks = {}
-        operand, looked_up = call.store.read(
-            call.equations.layout, factor.source, keys, factor.indices, picks, call.dtype
+        operand, looked_up = batch.store.read(
+            batch.equations.layout, factor.source, keys, factor.indices, picks, batch.dtype
         )
         if looked_up is not None:
             self._read[same] = looked_up
             if opening is None:
-                call.looked_up.append((factor.source, looked_up))
+                batch.looked_up.append((factor.source, looked_up))
         return operand
 
     def _input(self, factor: Factor, site: Site, picks: Picks) -> Operand:
-        array, rows = ops.cast(self.call.inputs[factor.source], self.call.dtype), site.rows()
+        array, rows = ops.cast(self.batch.inputs[factor.source], self.batch.dtype), site.rows()
         if len(array.shape) > len(factor.indices) + 1:
             array = ops.squeeze(array, -1)
         operand = labelled(array, (ROW, *factor.indices))
@@ -165,14 +165,16 @@ class Products:
 
     def draw_noise(self, body: Body, count: object) -> Body:
         """Fixes the dropout masks of `count` instances, for a body that is evaluated repeatedly."""
-        term, noise = body.product, {}
-        sizes = self.call.equations.layout.shape(tuple(term.axes[index] for index in term.free))
-        for position, operator in reversed(list(enumerate(term.rule.operators))):
-            if (rate := dropout_rate(operator)) and self.call.training:
-                ones = ops.ones([count, *sizes], self.call.dtype)
-                mask = keras.random.dropout(ones, rate, seed=self.call.seed)
+        product, noise = body.product, {}
+        sizes = self.batch.equations.layout.shape(
+            tuple(product.axes[index] for index in product.free)
+        )
+        for position, operator in reversed(list(enumerate(product.rule.operators))):
+            if (rate := dropout_rate(operator)) and self.batch.training:
+                ones = ops.ones([count, *sizes], self.batch.dtype)
+                mask = keras.random.dropout(ones, rate, seed=self.batch.seed)
                 noise[position] = Operand(mask, (INSTANCE, *_numbered(len(sizes))))
-            change = self.call.operators.shape(operator, sizes)
+            change = self.batch.operators.shape(operator, sizes)
             sizes = sizes[: len(sizes) - change] if isinstance(change, int) else change or ()
         return replace(body, noise=noise)
 
@@ -193,9 +195,9 @@ class Products:
         """
         if body.value is not None:
             return [ring.lifted(body.value)]
-        term, dtype = body.product, self.call.dtype
-        kept = term.free if kept is None else kept
-        inner = REAL if term.rule.operators else ring
+        product, dtype = body.product, self.batch.dtype
+        kept = product.free if kept is None else kept
+        inner = REAL if product.rule.operators else ring
         grouped = any(
             GROUP in operand.labels
             for operand in itertools.chain(*body.operands.values(), body.picks.values())
@@ -212,18 +214,18 @@ class Products:
             factors = {n: [total(p, REAL, opening)] if p[1:] else p for n, p in factors.items()}
         for n, (index, key) in enumerate(picks.items()):
             if index in kept and not scatter:
-                size = self.call.equations.layout.sizes[term.axes[index]]
+                size = self.batch.equations.layout.sizes[product.axes[index]]
                 vector = ops.one_hot(ops.cast(key.array, "int32"), size, dtype=dtype)
                 factors[-1 - n] = [Operand(vector, (*key.labels, index))]
         log: list[Step] = []
-        choices = [n for n in factors if n >= 0 and term.factors[n].kind == "subgoal"]
+        choices = [n for n in factors if n >= 0 and product.factors[n].kind == "subgoal"]
         parts = [
             self._multiply(dict(zip(factors, choice, strict=True)), choices, kept, inner, log)
             for choice in itertools.product(*factors.values())
         ]
-        if self.call.plans is not None:
-            self.call.plans.append((term, log))
-        if not term.rule.operators:
+        if self.batch.plans is not None:
+            self.batch.plans.append((product, log))
+        if not product.rule.operators:
             return parts
         return [ring.lifted(self._operate(body, parts, opening))]
 
@@ -235,7 +237,7 @@ class Products:
         ring: Real,
         log: list[Step],
     ) -> Operand:
-        operands = list(factors.values()) or [Operand(ops.ones((), self.call.dtype), ())]
+        operands = list(factors.values()) or [Operand(ops.ones((), self.batch.dtype), ())]
         if ring.maximises:
             # A proof chooses among a subgoal's entries. An inner product of tensors stays a sum.
             shown = {*kept, *(label for n in subgoals for label in factors[n].labels)}
@@ -246,18 +248,18 @@ class Products:
         return contract(operands, kept, ring, log)
 
     def _operate(self, body: Body, parts: list[Operand], opening: Opening | None) -> Operand:
-        term, call = body.product, self.call
-        indices = _numbered(len(term.free))
-        parts = merged([part.renamed(term.free, indices) for part in parts], REAL, opening)
-        for position, operator in reversed(list(enumerate(term.rule.operators))):
-            function, rate = call.operators.function(operator), dropout_rate(operator)
+        product, batch = body.product, self.batch
+        indices = _numbered(len(product.free))
+        parts = merged([part.renamed(product.free, indices) for part in parts], REAL, opening)
+        for position, operator in reversed(list(enumerate(product.rule.operators))):
+            function, rate = batch.operators.function(operator), dropout_rate(operator)
             if operator == "l2_norm" and function and len(parts) > 1:
                 indices = indices[:-1]
-                parts = [self._norm_of_sum(term, parts, indices, opening)]
+                parts = [self._norm_of_sum(product, parts, indices, opening)]
                 continue
             value = total(parts, REAL, opening)
-            if call.plans is not None and len(parts) > 1:
-                call.plans.append((term, [_as_step(parts, value)]))
+            if batch.plans is not None and len(parts) > 1:
+                batch.plans.append((product, [_as_step(parts, value)]))
             if position in body.noise:
                 value = contract([value, body.noise[position]], indices, REAL)
             leading = value.leading
@@ -267,17 +269,17 @@ class Products:
             elif rate is None:
                 if MEMBER in leading:
                     assert opening is not None
-                    value = in_rows(value, opening.group_size, call.rows)  # No padding gets in.
+                    value = in_rows(value, opening.group_size, batch.rows)  # No padding gets in.
                     leading = value.leading
                 array = self._call_given(operator, value, leading, indices)
-            elif rate and call.training and position not in body.noise:
-                array = keras.random.dropout(array, rate, seed=call.seed)
+            elif rate and batch.training and position not in body.noise:
+                array = keras.random.dropout(array, rate, seed=batch.seed)
             indices = _numbered(len(array.shape) - len(leading))
             parts = [Operand(array, leading + indices)]
-        return parts[0].renamed(indices, term.result)
+        return parts[0].renamed(indices, product.result)
 
     def _norm_of_sum(
-        self, term: Product, parts: list[Operand], kept: Labels, opening: Opening | None
+        self, product: Product, parts: list[Operand], kept: Labels, opening: Opening | None
     ) -> Operand:
         """The length of a sum of vectors, from their inner products with each other."""
         log: list[Step] = []
@@ -285,21 +287,21 @@ class Products:
         for a, b in itertools.combinations_with_replacement(_regrouped(parts, opening), 2):
             twice = b if a is b else Operand(b.array * 2, b.labels)
             squares.append(contract([a, twice], kept, REAL, log))
-        if self.call.plans is not None:
-            self.call.plans.append((term, log))
+        if self.batch.plans is not None:
+            self.batch.plans.append((product, log))
         squared = total(squares, REAL, opening)
         return Operand(safe_sqrt(ops.relu(squared.array)), squared.labels)
 
     def _call_given(self, operator: str, value: Operand, leading: Labels, indices: Labels) -> Any:
         """Runs the user's operator on one batch, made of all the leading axes."""
-        function, sizes = self.call.operators.given[operator], value.sizes(leading)
+        function, sizes = self.batch.operators.given[operator], value.sizes(leading)
         batch = value.arranged(leading + indices)
         if len(leading) != 1:
-            batch = ops.reshape(batch, [product(sizes), *value.sizes(indices)])
+            batch = ops.reshape(batch, [total_size(sizes), *value.sizes(indices)])
         is_layer = isinstance(function, keras.Layer)
-        result = function(batch, training=self.call.training) if is_layer else function(batch)
-        result = ops.cast(result, self.call.dtype)
-        shape = self.call.operators.shape(operator, tuple(value.sizes(indices)))
+        result = function(batch, training=self.batch.training) if is_layer else function(batch)
+        result = ops.cast(result, self.batch.dtype)
+        shape = self.batch.operators.shape(operator, tuple(value.sizes(indices)))
         assert isinstance(shape, tuple)
         return ops.reshape(result, [*sizes, *shape])
 

@@ -12,7 +12,7 @@ from keras import ops
 from scipy import sparse
 
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import Array, Labels, Operand, product, select
+from keras_tprism.runtime.operands import Array, Labels, Operand, select, total_size
 
 ENTRY = "@entry"
 
@@ -87,7 +87,7 @@ class SparseOperand:
             wanted = ops.reshape(ops.cast(picks[second].array, "int32"), [-1, 1])
             found = ops.sum(values * ops.cast(ops.equal(columns, wanted), self.dtype), axis=1)
             return Operand(ops.reshape(found, shape), key.labels)
-        count = product(shape)
+        count = total_size(shape)
         places = ops.expand_dims(ops.arange(count, dtype="int32"), 1) * width + columns
         dense = xp.segment_sum(ops.reshape(values, [-1]), ops.reshape(places, [-1]), count * width)
         return select(Operand(ops.reshape(dense, [*shape, width]), (*key.labels, second)), picks)

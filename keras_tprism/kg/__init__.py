@@ -1,1 +1,0 @@
-"""Knowledge graphs: ranking and prediction for any program, by opening one argument."""

@@ -1,0 +1,157 @@
+"""The loss that a layer applies itself: it draws the corrupted goals and scores only those."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tprism.errors import ProgramError
+from keras_tprism.logic.graph import Goal
+from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
+from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.runtime.batch import Batch, Opening
+from keras_tprism.runtime.evaluator import Evaluation
+from keras_tprism.runtime.keras_internals import unscale_loss_for_distribution
+from keras_tprism.runtime.operands import CANDIDATE, GROUP, ROW, Array, Operand, in_groups, in_rows
+from keras_tprism.runtime.semirings import Real
+
+_VALIDATION_SEED = 1
+
+
+class Objective:
+    def __init__(self, loss: keras.losses.Loss, goal: Goal, inverse: bool) -> None:
+        self.loss, self._goal = loss, goal
+        if isinstance(loss, SamplingLoss):
+            self._slots = Counter(self._corrupted(loss, inverse))
+        elif not goal.slots("label") and not isinstance(loss, NegativeLogLikelihood):
+            raise ProgramError(
+                f"the loss {loss.name} needs labels, and {goal.text} has no unused argument to "
+                "hold them. Give it to compile, and the labels to fit."
+            )
+
+    def _corrupted(self, loss: SamplingLoss, inverse: bool) -> list[int]:
+        goal = self._goal
+        names = [goal.variables[slot] for slot in goal.columns]
+        if not names or not set(loss.corrupt) <= set(names):
+            raise ProgramError(
+                f"corrupt= must name columns of the goal {goal.text}: {', '.join(names)}. "
+                f"Received: {loss.corrupt}"
+            )
+        slots = [goal.variables.index(name) for name in loss.corrupt]
+        slots = slots or [goal.columns[2 if inverse else -1]]
+        for slot in slots:
+            if goal.roles[slot] == "structural":
+                raise ProgramError(
+                    f"{goal.variables[slot]} cannot be sampled, because the program inspects it. "
+                    "Corrupt an argument that is only a key of tensors, or train on labelled "
+                    "goals. If only facts inspect it, give the goal a clause without facts, such "
+                    "as one of scalar(0), and they are joined in the step."
+                )
+        # With inverse relations, a subject is the object of the inverted row.
+        return [goal.columns[2] if inverse and slot == goal.columns[0] else slot for slot in slots]
+
+    def __call__(
+        self,
+        compiled: CompiledProgram,
+        evaluation: Evaluation,
+        ring: Real,
+        output: Array,
+        weights: Array,
+    ) -> Array:
+        """The batch's loss. `output` is the layer's, and `weights` are by row, or None."""
+        labels = self._goal.slots("label")
+        if not isinstance(self.loss, SamplingLoss):
+            return self._whole(
+                evaluation.batch.ids[labels[-1]] if labels else None, output, weights
+            )
+        losses = []
+        for slot in self._slots:
+            if slot in labels:
+                losses.append(self._whole(evaluation.batch.ids[slot], output, weights))
+                continue
+            each = self._sampled(self.loss, compiled, evaluation, ring, slot, output)
+            each = each if weights is None else each * weights
+            summed = self.loss.reduction == "sum"
+            losses.append(
+                unscale_loss_for_distribution(ops.sum(each)) if summed else ops.mean(each)
+            )
+        shares = [count / self._slots.total() for count in self._slots.values()]
+        parts = [x if share == 1 else x * share for x, share in zip(losses, shares, strict=True)]
+        return sum(parts[1:], parts[0])
+
+    def _whole(self, labels: Array, output: Array, weights: Array) -> Array:
+        # Keras divides a layer's loss by the number of replicas, and the loss object has already.
+        return unscale_loss_for_distribution(self.loss(labels, output, weights))
+
+    def _sampled(
+        self,
+        loss: SamplingLoss,
+        compiled: CompiledProgram,
+        evaluation: Evaluation,
+        ring: Real,
+        slot: int,
+        output: Array,
+    ) -> Array:
+        batch, count = evaluation.batch, compiled.vocabulary(slot)[1]
+        if tuple(output.shape[1:]) != (1,) or count is None:
+            raise ProgramError(
+                f"a sampling loss needs one score a goal, but {self._goal.text} has the shape "
+                f"{tuple(output.shape[1:])}. Sum over its free indices."
+            )
+        shares: Any = 1.0
+        subject, drawn_uniformly = None, min(loss.negatives or count, count)
+        if drawn_uniformly == count:
+            drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
+            by_row: Any = drawn.array
+        else:
+            # Outside training the sample is fixed, so that a validation loss can be compared.
+            seed = batch.seed if batch.training else _VALIDATION_SEED + slot
+            groups = (batch.rows + loss.group_size - 1) // loss.group_size
+            sample = keras.random.randint((groups, drawn_uniformly), 0, count, seed=seed)
+            if loss.in_group:
+                sample, shares = _with_answers(loss, batch, slot, sample, count)
+            subject = _subject(compiled, slot) if loss.reflexive else None
+            drawn = Operand(sample, (GROUP, CANDIDATE))
+            by_row = in_rows(drawn, loss.group_size, batch.rows).array
+        scores = evaluation.output(ring, Opening(slot, drawn, loss.group_size))
+        scores = ops.cast(ops.reshape(scores, (-1, drawn.size(CANDIDATE))), loss.dtype)
+        answers = ops.expand_dims(batch.ids[slot], 1)
+        false = ops.not_equal(by_row, answers)
+        if subject is not None:  # It is counted for certain, and so not again in the sample.
+            own = ops.expand_dims(batch.ids[subject], 1)
+            looped = evaluation.output(ring, Opening(slot, Operand(own, (GROUP, CANDIDATE)), 1))
+            looped = ops.cast(ops.reshape(looped, (-1, 1)), loss.dtype)
+            others = shares * ops.cast(ops.not_equal(by_row, own), loss.dtype)
+            share = ops.ones_like(looped) * (loss.reflexive * drawn_uniformly / count)
+            scores = ops.concatenate([scores, looped], axis=1)
+            shares = ops.concatenate([others, share], axis=1)
+            false = ops.concatenate([false, ops.not_equal(own, answers)], axis=1)
+        return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count, shares)
+
+
+def _subject(compiled: CompiledProgram, slot: int) -> int | None:
+    """The first other lookup whose ids name the same symbols as those of `slot`."""
+    symbols = compiled.vocabulary(slot)[0]
+    others = (x for x in compiled.goal.slots("lookup") if x != slot)
+    return next((x for x in others if compiled.vocabulary(x)[0] is symbols), None)
+
+
+def _with_answers(
+    loss: SamplingLoss, batch: Batch, slot: int, sample: Array, count: int
+) -> tuple[Array, Array]:
+    """Each group's sample followed by its goals' true answers, and by row how much each counts."""
+    own = in_groups(Operand(batch.ids[slot], (ROW,)), loss.group_size).array
+
+    def copies(ids: Array) -> Array:
+        same = ops.equal(ops.expand_dims(own, 1), ops.expand_dims(ops.cast(ids, own.dtype), 2))
+        return ops.sum(ops.cast(same, loss.dtype), axis=2)
+
+    # An answer is counted for certain, so the sample stands only for the other candidates.
+    others = ops.cast(ops.equal(copies(sample), 0), loss.dtype)
+    answers = loss.in_group * sample.shape[1] / count / copies(own)
+    shares = ops.concatenate([others, answers], axis=1)
+    by_row = in_rows(Operand(shares, (GROUP, CANDIDATE)), loss.group_size, batch.rows)
+    return ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), by_row.array

@@ -1,0 +1,96 @@
+"""The layer's program and weights, kept in step with each other."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import keras
+
+from keras_tprism.equations.derive import FORGOTTEN_ADAPT
+from keras_tprism.errors import DataError
+from keras_tprism.layer.weights import Weights, require_tensors
+from keras_tprism.program.compiled import CompiledProgram, Shapes
+from keras_tprism.runtime.choice import evaluator_for
+from keras_tprism.runtime.executable import Executable
+from keras_tprism.runtime.keras_internals import refresh_models
+from keras_tprism.runtime.operators import Operators
+from keras_tprism.runtime.semirings import Real
+
+
+class LayerState:
+    """Kept apart from the layer, whose attributes Keras copies and searches for weights."""
+
+    def __init__(
+        self,
+        layer: keras.Layer,
+        compiled: CompiledProgram,
+        weights: Weights,
+        operators: Operators,
+        ring: Real,
+    ) -> None:
+        self._layer, self.compiled, self.weights = layer, compiled, weights
+        self.operators, self.ring = operators, ring
+        self.exact_dtype = "float64" if layer.variable_dtype == "float64" else "float32"
+        self._executable: Executable | None = None
+        self._refused = False  # A trace that failed for want of weights cannot be tried again.
+        layer.supports_jit = evaluator_for(compiled.equations).compiles
+        self.adopt(compiled)
+
+    def adopt(self, compiled: CompiledProgram) -> None:
+        """Moves on to a new state of the program, and makes the weights and steps follow."""
+        old = self._executable
+        if compiled.weights and (old is None or compiled is not self.compiled):
+            if compiled.equations.missing:
+                raise compiled.equations.missing
+            grown = self.weights.update(self._layer, compiled.layout)
+            if old is None or grown or not old.take_over(compiled):
+                self._executable = Executable(
+                    compiled, self.weights.store, self.operators, self.ring, self.exact_dtype
+                )
+                if old is not None or self._refused:
+                    refresh_models(self._layer, grown)
+        self.compiled = compiled
+
+    def prepare(self, shapes: Shapes | None = None, wait: bool = False) -> None:
+        """Makes the weights. With `wait`, a layer that still needs `adapt` is left as it is."""
+        compiled = self.compiled
+        shapes = compiled.inputs if shapes is None else shapes
+        if shapes != compiled.inputs:
+            if compiled.weights and compiled.inputs:
+                names = [compiled.goal.variables[slot] for slot in shapes]
+                raise DataError(
+                    f"The dense inputs {names} had the shapes {list(compiled.inputs.values())} "
+                    f"when the layer was built. Received: {list(shapes.values())}"
+                )
+            compiled = replace(compiled, inputs=shapes).derived(grow=not compiled.weights)
+        if wait and str(compiled.equations.missing) == FORGOTTEN_ADAPT:
+            self.compiled = compiled
+            return
+        if not compiled.weights:
+            if compiled.equations.missing and str(compiled.equations.missing) != FORGOTTEN_ADAPT:
+                self.operators.may_build = True
+                compiled = compiled.derived(grow=True)
+            if compiled.equations.missing:
+                self._refused = True
+                raise compiled.equations.missing
+            self._check_names(compiled)
+            self.operators.may_build = True
+            compiled = replace(compiled, weights=True)
+        self.adopt(compiled)
+
+    def _check_names(self, compiled: CompiledProgram) -> None:
+        """A misspelt name would leave a tensor silently trainable, or not regularised."""
+        self.weights.initializer.check(compiled.layout)
+        self.weights.regularizer.check(compiled.layout)
+        require_tensors("constraints", compiled.declarations.constraints, compiled.layout)
+        mentions = compiled.source.mentions
+        absent = [x for x in self.weights.constants if not mentions(x.partition("(")[0])]
+        structural = compiled.goal.slots("structural")
+        require_tensors(
+            "tensors", absent if structural else self.weights.constants, compiled.layout
+        )
+
+    def executable(self) -> Executable:
+        self.prepare()
+        assert self._executable is not None
+        return self._executable

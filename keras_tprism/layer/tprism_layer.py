@@ -1,0 +1,409 @@
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import keras
+import numpy as np
+import pandas as pd
+from keras import ops
+
+from keras_tprism import inspection
+from keras_tprism.equations.form import Declarations
+from keras_tprism.errors import DataError
+from keras_tprism.layer import queries
+from keras_tprism.layer.inputs import check_arguments, split_inputs
+from keras_tprism.layer.objective import Objective
+from keras_tprism.layer.state import LayerState
+from keras_tprism.layer.step import LayerStep
+from keras_tprism.layer.weights import ByTensor, Weights
+from keras_tprism.limits import Limits
+from keras_tprism.logic import terms
+from keras_tprism.logic.columns import streamed
+from keras_tprism.logic.terms import readable
+from keras_tprism.program import arguments, saving
+from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.prolog import Source
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.executable import Executable
+from keras_tprism.runtime.keras_internals import (
+    announce_export,
+    asked_by_sequential,
+    in_symbolic_scope,
+)
+from keras_tprism.runtime.operators import Operators
+from keras_tprism.runtime.semirings import SEMIRINGS
+
+Unproved = Literal["error", "zero"]
+
+
+@keras.saving.register_keras_serializable(package="keras_tprism")
+class TPrismLayer(keras.Layer):
+    """A logic program as a layer. Its output is the value `q(G)` of each goal in the batch.
+
+    ```python
+    layer = TPrismLayer("distmult.pl", loss=tp.losses.NegativeSamplingHinge())
+    layer.adapt(triples)
+    model = keras.Sequential([layer])
+    model.compile(optimizer=tp.optimizers.LazyAdam())
+    model.fit(layer.encode(triples), batch_size=256)
+    ```
+
+    Args:
+        program: The path of a program, or the name of a bundled one.
+        goal: Such as `"rel(S,R,O)"`. Its named variables are the inputs. By default, the one
+            tensor-valued predicate that no other calls.
+        source: The program as text, in place of `program`.
+        loss: A loss that the layer applies itself, so that `fit` needs no labels. Of a sampling
+            loss, only the sampled scores are computed.
+        index_ranges: Sizes by index, which override `set_index_range`.
+        vocabularies: In place of `adapt`: for a table, a goal variable or an index, its number of
+            ids or its symbols in order.
+        tensors: Constants by name: arrays, SciPy sparse matrices, or DataFrames by symbol.
+        facts: DataFrames by predicate name. Each row is a fact.
+        operators: Functions or Keras layers by name. Each gets a batch of its clause's values.
+        initializer: A Keras initializer for all tensors, or a dict of them by name.
+        regularizer: Likewise. A table's applies to the rows that a batch looks up, as a mean over
+            its goals.
+        constraints: Constraints by tensor name, spelled as in `tensor_atom/3`.
+        semiring: `"real"`; `"log"` for `log q(G)`; `"max"` for the best proof's value; or
+            `"log_max"` for its logarithm.
+        inverse: Whether each relation has a learned inverse. The layer's loss then trains on each
+            row both ways, and subjects are ranked as objects of the inverse.
+        both_ways: False leaves it to the data to hold both directions, as `Neighbourhoods` does.
+        hide: The name of facts that hold the training goals. In training, a row's own fact is
+            hidden from it. With `inverse`, these facts get their inverses, which are hidden too.
+        weighted: Whether the layer's last input is a weight for each row, for its own loss.
+        limits: A `Limits`.
+        trusted: Whether the program may leave the sandbox. It is never saved.
+        seed: Seeds sampling and dropout.
+
+    Input shape:
+        What `encode` returns, then the dense inputs in order: a list, or one tensor alone.
+
+    Output shape:
+        `(batch, 1)` for a scalar goal, else `(batch, *free indices)`.
+    """
+
+    def __init__(
+        self,
+        program: str | os.PathLike[str] | None = None,
+        goal: str | None = None,
+        *,
+        source: str | None = None,
+        loss: Any = None,
+        index_ranges: Mapping[str, int] | None = None,
+        vocabularies: Mapping[str, Any] | None = None,
+        tensors: Mapping[str, Any] | None = None,
+        facts: Mapping[str, Any] | None = None,
+        operators: Mapping[str, Any] | None = None,
+        initializer: Any = None,
+        regularizer: Any = None,
+        constraints: Mapping[str, str] | None = None,
+        semiring: str = "real",
+        inverse: bool = False,
+        both_ways: bool = True,
+        hide: str | None = None,
+        weighted: bool = False,
+        limits: Limits | None = None,
+        trusted: bool = False,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        stored = kwargs.pop("stored", None)
+        super().__init__(**{**kwargs, "autocast": False})
+        check_arguments(stored or program, source, loss, operators, semiring, hide, facts)
+        self.semiring, self.weighted, self.seed = semiring, weighted, seed
+        self.both_ways = both_ways
+        self.seed_generator = keras.random.SeedGenerator(seed)
+        known = Operators(operators or {})
+        self.operator_layers = [x for x in known.given.values() if isinstance(x, keras.Layer)]
+        if stored is not None:
+            known.may_build = True
+            compiled = saving.load(stored, known.shape)
+        else:
+            constants = arguments.constants(
+                tensors, "float64" if self.dtype == "float64" else "float32"
+            )
+            text = (
+                Source.from_text(source) if source is not None else Source.from_file(program or "")
+            )
+            tables = arguments.facts(facts, hide if inverse else None)
+            text = replace(text, facts=tables, limits=limits or Limits(), trusted=trusted)
+            declarations = Declarations(
+                arguments.index_ranges(index_ranges),
+                constants,
+                arguments.vocabularies(vocabularies, tensors),
+                {name: terms.parse(value) for name, value in (constraints or {}).items()},
+                tables,
+                known.shape,
+                text.limits,
+                inverse,
+                hide,
+            )
+            compiled = CompiledProgram.of(text, goal, declarations, may_join=semiring == "real")
+        weights = Weights(
+            compiled.declarations.constants,
+            ByTensor("initializer", initializer, keras.initializers),
+            ByTensor("regularizer", regularizer, keras.regularizers),
+        )
+        self._state = LayerState(self, compiled, weights, known, SEMIRINGS[semiring])
+        self._objective = loss and Objective(loss, compiled.goal, compiled.declarations.inverse)
+
+    @property
+    def program(self) -> CompiledProgram:
+        """The program as it stands, with its goal, equations and symbols. It is immutable."""
+        return self._state.compiled
+
+    @property
+    def loss(self) -> keras.losses.Loss | None:
+        """The loss that the layer applies itself."""
+        return self._objective and self._objective.loss
+
+    def executable(self) -> Executable:
+        """The program with its weights, which are made if need be. Ranking, training, inspection
+        and export are built on this and on `program` alone."""
+        return self._state.executable()
+
+    @property
+    def goal(self) -> str:
+        """The goal, such as `"rel(S,R,O)"`."""
+        return self.program.goal.text
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """For each variable of the goal: `"lookup"`, `"structural"`, `"dense"` or `"label"`."""
+        goal = self.program.goal
+        return dict(zip(goal.variables, goal.roles, strict=True))
+
+    @property
+    def trusted(self) -> bool:
+        """Whether new searches run outside the sandbox. It is False in a loaded layer."""
+        return self.program.source.trusted
+
+    @trusted.setter
+    def trusted(self, value: bool) -> None:
+        self.program.source.trusted = bool(value)
+
+    def adapt(self, *frames: Any, unproved: Unproved = "error") -> TPrismLayer:
+        """Learns symbols and goals from DataFrames with one column a goal variable, by position.
+
+        Calling it again adds to them. Ids and trained rows stay as they are; if a table grows,
+        a model's optimizer starts afresh. `tp.iter_triples(path)` can stand for a frame, here and
+        in `encode`, so that a large file is never in memory as text.
+
+        Args:
+            unproved: `"zero"` accepts goals that have no proof.
+        """
+        if not frames:
+            raise DataError("adapt needs at least one DataFrame.")
+        state = self._state
+        state.adopt(state.compiled.adapted(frames, arguments.chosen("unproved", unproved, "zero")))
+        if self.built:
+            state.prepare(wait=True)
+        return self
+
+    def encode(
+        self,
+        frame: Any,
+        *,
+        unproved: Unproved = "error",
+        unknown: Literal["error", "drop"] = "error",
+    ) -> np.ndarray:
+        """The rows as `fit`, `evaluate` and `predict` take them: `int32`, one column a variable.
+
+        Args:
+            unproved: `"zero"` gives a goal with no proof the value zero.
+            unknown: `"drop"` leaves out rows with an unknown symbol, and warns of their number.
+        """
+        zeros, drop = (
+            arguments.chosen("unproved", unproved, "zero"),
+            arguments.chosen("unknown", unknown, "drop"),
+        )
+        compiled, given, parts = self.program, 0, []
+        for chunk in streamed(frame):
+            compiled, ids, known = compiled.encoded(chunk, zeros, strict=not drop)
+            parts.append(ids if known.all() else ids[known])
+            given += len(ids)
+        self._state.adopt(compiled)
+        ids = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if len(ids) < given:
+            message = f"Dropped {given - len(ids)} of {given} rows with unknown symbols."
+            warnings.warn(message, stacklevel=2)
+        return ids
+
+    def query(self, goal: str, /, **inputs: Any) -> np.ndarray:
+        """The value of one ground goal, of any predicate. Dense inputs are given by variable:
+        `layer.query("digit(X)", X=image)`."""
+        value = queries.query(self._state, goal, inputs)
+        self.built = True
+        return value
+
+    def explain(self, goal: str, /, top: int = 3, **inputs: Any) -> inspection.Proofs:
+        """The `top` best proofs of one ground goal, with their values."""
+        queries.prepare_for(self._state, goal, inputs)
+        return inspection.best_proofs(self.executable(), goal, inputs, top)
+
+    def draw(self, goal: str) -> inspection.Picture:
+        """A picture of one ground goal's explanation graph."""
+        return inspection.Picture.of(self.program.source, goal)
+
+    def equations(self) -> inspection.EquationText:
+        """The equations as text. Its `.latex` is LaTeX, which a notebook renders."""
+        return inspection.equation_text(self.program)
+
+    def plan(
+        self, open: str | None = None, rows: int = 256, candidates: int | None = None
+    ) -> inspection.Plan:
+        """The contractions of a batch of `rows` goals in order, with their cost.
+
+        Args:
+            open: A lookup variable to open to `candidates` values, by default all of them.
+        """
+        return inspection.Plan.of(self.executable(), open, rows, candidates)
+
+    def get_tensor(self, name: str) -> np.ndarray:
+        """A tensor by its name in the program: `"w"`, a row `"v(a)"`, or a whole table `"v"`.
+        Of a switch it gives the logits."""
+        weights = self._weights()
+        return weights.get(*weights.find(name))
+
+    def set_tensor(self, name: str, value: Any) -> None:
+        """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names."""
+        weights = self._weights()
+        tensor, row = weights.find(name)
+        if isinstance(value, pd.DataFrame) and tensor.keys and row is None:
+            weights.set_by_symbol(tensor, value)
+        else:
+            weights.set(tensor, row, value)
+
+    def embeddings(self, name: str) -> pd.DataFrame:
+        """A table as a DataFrame indexed by symbol. Each row's tensor is flattened."""
+        weights = self._weights()
+        return weights.frame(weights.find(name)[0])
+
+    def probabilities(self, switch: str) -> pd.Series | pd.DataFrame:
+        """A switch's probabilities by outcome: of `"tr(s0)"`, or of all of `"tr"` by row."""
+        return self._weights().probabilities(switch)
+
+    def symbols(self, variable: str) -> list[Any]:
+        """The symbols of a lookup or label variable, in order of id."""
+        compiled = self.program
+        vocabulary, bound = compiled.vocabulary(compiled.slot_of(variable, "lookup", "label"))
+        return list(map(readable, vocabulary.names(bound or 0)))
+
+    def _weights(self) -> Weights:
+        self._state.prepare()
+        self.built = True
+        return self._state.weights
+
+    @property
+    def compute_dtype(self) -> str:
+        # A Sequential without an Input casts its data to this type, in which ids must stay exact.
+        if asked_by_sequential() and not self.program.goal.slots("dense"):
+            return "int32" if keras.backend.backend() == "jax" else "int64"
+        return super().compute_dtype
+
+    @property
+    def _output_dtype(self) -> str:
+        return self.compute_dtype if self.semiring == "real" else self._state.exact_dtype
+
+    def _lock_state(self) -> None:
+        """Unlike most layers, this one may get its weights after it is built, from `adapt`."""
+
+    def _split(self, inputs: Any) -> tuple[Any, dict[int, Any], Any]:
+        """The encoded columns, the dense inputs by slot and the rows' weights; or their shapes."""
+        return split_inputs(self.program.goal, self.weighted, inputs)
+
+    def build(self, input_shape: Any) -> None:
+        shapes = None
+        if input_shape is not None:
+            shapes = {slot: tuple(shape[1:]) for slot, shape in self._split(input_shape)[1].items()}
+        self._state.prepare(shapes, wait=True)
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        self.build(input_shape)
+        table, dense, _ = self._split(input_shape)
+        return (next(iter(dense.values()), table)[0], *self.program.output_shape)
+
+    def compute_output_spec(self, inputs: Any, training: bool | None = None) -> keras.KerasTensor:
+        shape = self.compute_output_shape(
+            keras.tree.map_structure(lambda x: tuple(x.shape), inputs)
+        )
+        return keras.KerasTensor(shape, self._output_dtype)
+
+    def call(self, inputs: Any, training: bool = False) -> Any:
+        return xp.plain_python(self._call)(inputs, bool(training))
+
+    def _call(self, inputs: Any, training: bool) -> Any:
+        table, dense, weights = self._split(inputs)
+        self._state.prepare({slot: tuple(x.shape[1:]) for slot, x in dense.items()})
+        if in_symbolic_scope() and not self.supports_jit:  # Only the shapes are wanted.
+            rows = ops.shape(next(iter(dense.values()), table))[0]
+            if self._objective is not None:
+                self.add_loss(ops.zeros(()))
+            return ops.zeros((rows, *self.program.output_shape), self._output_dtype)
+        if table is not None and len(table.shape) == 1:
+            table = ops.expand_dims(table, 1)
+        step = LayerStep(
+            self.executable(),
+            self._objective,
+            self._state.weights.regularizer if self.trainable else None,
+            self.program.declarations.inverse and self.both_ways and self._objective is not None,
+            self.seed_generator,
+            self._output_dtype,
+        )
+        output, losses = step(table, dense, weights, training)
+        for loss in losses:
+            self.add_loss(loss)
+        return output
+
+    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> Any:
+        if save_type == "savedmodel":
+            announce_export()
+        return super()._trackable_children(save_type, **kwargs)
+
+    def get_config(self) -> dict[str, Any]:
+        state, serialize = self._state, keras.saving.serialize_keras_object
+        return {
+            "name": self.name,
+            "trainable": self.trainable,
+            "dtype": keras.dtype_policies.serialize(self.dtype_policy),
+            "activity_regularizer": serialize(self.activity_regularizer),
+            "format_version": saving.FORMAT_VERSION,
+            "compiled": saving.dump(state.compiled),
+            "loss": serialize(self.loss),
+            "operators": [[name, serialize(x)] for name, x in state.operators.given.items()],
+            "initializer": state.weights.initializer.config(),
+            "regularizer": state.weights.regularizer.config(),
+            "semiring": self.semiring,
+            "both_ways": self.both_ways,
+            "weighted": self.weighted,
+            "seed": self.seed,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> TPrismLayer:
+        deserialize = keras.saving.deserialize_keras_object
+        saving.require_version(config.get("format_version"))
+        plain = ("name", "trainable", "dtype", "activity_regularizer", "initializer", "regularizer")
+        return cls(
+            **{
+                name: config[name] for name in (*plain, "semiring", "both_ways", "weighted", "seed")
+            },
+            stored=config["compiled"],
+            loss=deserialize(config["loss"]),
+            operators={name: deserialize(x) for name, x in config["operators"]},
+        )
+
+    def save_own_variables(self, store: Any) -> None:
+        self._state.weights.save(store)
+        store["seed"] = self.seed_generator.state
+
+    def load_own_variables(self, store: Any) -> None:
+        if len(store.keys()) > 2:
+            self._weights().load(store)
+        self.seed_generator.state.assign(store["seed"])

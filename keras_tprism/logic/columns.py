@@ -1,0 +1,152 @@
+"""Tables of data as Prolog values. A cell is never parsed: text is an atom, whatever it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_tprism.errors import DataError
+from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Ints
+from keras_tprism.logic.terms import Term
+
+_CHUNK_ROWS = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column as its distinct values and each row's position among them."""
+
+    name: object
+    values: list[Term]
+    codes: Ints
+    index: pd.Index
+
+    def error(self, code: int, problem: str) -> DataError:
+        """An error at the first row that holds `values[code]`."""
+        position = int(np.argmax(self.codes == code))
+        return _error(self.index, position, self.name, self.values[code], problem)
+
+
+@dataclass(frozen=True, eq=False)
+class FactTable:
+    """The distinct rows of a table."""
+
+    values: list[list[Term]]
+    codes: Ints
+
+    @classmethod
+    def of(cls, columns: Sequence[Column]) -> tuple[FactTable, Ints]:
+        """The distinct rows in order of first appearance, and each row's number among them."""
+        numbers = np.zeros(len(columns[0].codes), np.int64)
+        for column in columns:
+            numbers = pd.factorize(numbers * len(column.values) + column.codes)[0]
+        first = np.unique(numbers, return_index=True)[1]
+        codes = np.stack([column.codes[first] for column in columns], axis=1)
+        return cls([column.values for column in columns], codes), numbers
+
+    @property
+    def arity(self) -> int:
+        return len(self.values)
+
+    def texts(self) -> Iterator[str]:
+        """Each row as Prolog terms with commas between."""
+        shown = [np.array([terms.show(v) for v in values], object) for values in self.values]
+        picked = [texts[codes] for texts, codes in zip(shown, self.codes.T, strict=True)]
+        return map(",".join, zip(*picked, strict=True))
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame of whatever holds rows: one itself, a Series, an array or a list."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, list | tuple):
+        return pd.DataFrame(list(data), dtype=object)
+    if isinstance(data, pd.Series | dict) or getattr(data, "ndim", 0) in (1, 2):
+        return pd.DataFrame(data)
+    raise DataError(
+        "Expected a DataFrame with one goal a row; read a file with tp.read_triples or pandas "
+        f"first. Received: {type(data).__name__}"
+    )
+
+
+def streamed(data: Any) -> Iterator[Any]:
+    """The frames of a stream, or a frame alone."""
+    empty = True
+    for frame in data if isinstance(data, Iterator) else [data]:
+        empty = False
+        yield frame
+    if empty:
+        raise DataError("The stream of frames is used up. Call tp.iter_triples again for each use.")
+
+
+def in_chunks(data: Any) -> Iterator[pd.DataFrame]:
+    """A frame or a stream of them, in pieces that are cheap to hold as Python values."""
+    for frame in map(as_frame, streamed(data)):
+        for start in range(0, max(len(frame), 1), _CHUNK_ROWS):
+            yield frame.iloc[start : start + _CHUNK_ROWS]
+
+
+def columns_of(frame: pd.DataFrame) -> list[Column]:
+    """Checks and factorises every column."""
+    return [_column(frame.iloc[:, n]) for n in range(frame.shape[1])]
+
+
+def _column(series: pd.Series) -> Column:
+    if series.dtype == object and pd.api.types.infer_dtype(series) not in ("string", "integer"):
+        # Lists cannot be hashed, and 1, 1.0 and True are one key in Python but three terms.
+        cells = [_term(cell, series, position) for position, cell in enumerate(series)]
+        codes = pd.factorize(np.array([terms.show(cell) for cell in cells], object))[0]
+        values = [cells[n] for n in np.unique(codes, return_index=True)[1]]
+        return Column(series.name, values, codes.astype(np.int64), series.index)
+    # pandas would check its own array of Python strings cell by cell again, several times over.
+    text = isinstance(series.dtype, pd.StringDtype)
+    bare = text and getattr(series.dtype, "storage", None) == "python"
+    codes, uniques = pd.factorize(np.asarray(series.array) if bare else series)
+    if (codes < 0).any():
+        _term(None, series, int(np.argmax(codes < 0)))
+    values = uniques.tolist()
+    plain = text and all(values)
+    for code, value in enumerate(() if plain else values):
+        if not (type(value) is int or (type(value) is str and value)):
+            values[code] = _term(value, series, None)
+    return Column(series.name, values, codes.astype(np.int64), series.index)
+
+
+def _term(cell: Any, series: pd.Series, position: int | None, depth: int = 0) -> Term:
+    if isinstance(cell, np.generic | np.ndarray):
+        cell = cell.tolist()
+    if isinstance(cell, list | tuple):
+        if depth == terms.MOST_NESTING:
+            problem = f"lists are nested more than {depth} deep, which is the limit on term depth."
+            raise _error(series.index, position or 0, series.name, None, problem)
+        return tuple(_term(item, series, position, depth + 1) for item in cell)
+    if isinstance(cell, bool):
+        return "true" if cell else "false"
+    if isinstance(cell, str | int | float) and cell == cell and (depth or cell != ""):
+        return cell
+    if position is None:
+        position = int(np.argmax((series == cell).to_numpy()))
+    if (isinstance(cell, str) and not cell) or pd.isna(cell) is True:
+        problem = (
+            "the cell is empty. Fill it or drop the row. pandas reads NA, nan and null as empty "
+            "unless told keep_default_na=False; tp.read_triples keeps them."
+        )
+    else:
+        problem = f"{cell!r} is not text, a number or a list. Convert it, as with astype(str)."
+    raise _error(series.index, position, series.name, cell, problem)
+
+
+def row_name(index: pd.Index, position: int) -> object:
+    """The label that the user sees at a position of a frame."""
+    label = index[position]
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def _error(index: pd.Index, at: int, column: object, value: object, problem: str) -> DataError:
+    row = row_name(index, at)
+    return DataError(f"Row {row!r}, column {column!r}: {problem}", row, column, value)

@@ -1,0 +1,352 @@
+"""A program with its goal, searched and derived: all of a layer that is not Keras."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive
+from keras_tprism.equations.form import (
+    MAX_UNROLLED_INSTANCES,
+    Declarations,
+    Equations,
+    Layout,
+    Tensor,
+    slot_axis,
+)
+from keras_tprism.equations.ordering import structure_of
+from keras_tprism.equations.symbols import UnknownKey
+from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.logic import terms
+from keras_tprism.logic.columns import Column, FactTable, as_frame, columns_of, row_name, streamed
+from keras_tprism.logic.graph import Goal, Graph, Ints, Role
+from keras_tprism.logic.terms import Term
+from keras_tprism.logic.vocabulary import Vocabulary, inverse
+from keras_tprism.program.goal_codes import with_codes
+from keras_tprism.prolog import SearchResult, Source
+
+Shapes = Mapping[int, tuple[int | None, ...]]
+_USUAL_VARIABLES = {"subject": "S", "relation": "R", "object": "O"}
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledProgram:
+    """Immutable, so a step that fails leaves the layer as it was.
+
+    Args:
+        asked: The goal as the user gave it, or None for the default.
+        goals: For each distinct value of the structural arguments, its place in `equations.roots`.
+        codes: By that place, what stands for the goal in encoded rows.
+        inputs: The dense inputs' shapes, once they are known.
+        weights: Whether the layer has made weights for `equations.layout`.
+    """
+
+    source: Source
+    asked: str | None
+    declarations: Declarations
+    equations: Equations
+    outline: tuple[Term, ...] = ()
+    goals: dict[str, int] = field(default_factory=dict)
+    inputs: Shapes = field(default_factory=dict)
+    weights: bool = False
+    codes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @classmethod
+    def of(
+        cls, source: Source, asked: str | None, declarations: Declarations, may_join: bool
+    ) -> CompiledProgram:
+        """Checks the program, and searches it if that needs no data."""
+        answer = _joined(source, asked) if may_join and source.facts else None
+        answer = answer or source.search(asked)
+        if len(answer.roots) and answer.roots[0] < 0:
+            raise ProgramError(f"the goal {answer.goal.text} has no proof.", source.name)
+        for index in declarations.ranges:
+            if not source.mentions(index):
+                raise ProgramError(
+                    f"index_ranges= names {index!r}, which is not an index of the program. Those "
+                    f"with a range are: {', '.join(answer.ranges) or 'none'}.",
+                    source.name,
+                )
+        declarations = replace(declarations, ranges={**answer.ranges, **declarations.ranges})
+        _check_goal(answer, declarations)
+        equations = derive(answer.goal, answer.graph, answer.roots, declarations, Known())
+        return cls(source, asked, declarations, equations, answer.outline)
+
+    @property
+    def goal(self) -> Goal:
+        return self.equations.goal
+
+    @property
+    def layout(self) -> Layout:
+        return self.equations.layout
+
+    def slot_of(self, variable: str, *roles: Role) -> int:
+        """The slot of a goal variable that must have one of these roles."""
+        slots = {self.goal.variables[slot]: slot for slot in self.goal.slots(*roles)}
+        if variable not in slots:
+            raise DataError(
+                f"Expected a {' or '.join(roles)} variable of {self.goal.text}: one of "
+                f"{list(slots)}. Received: {variable!r}"
+            )
+        return slots[variable]
+
+    def vocabulary(self, slot: int) -> tuple[Vocabulary, int | None]:
+        """A column's vocabulary, and the number of its ids if that is bounded."""
+        axis = slot_axis(slot)
+        return self.layout.vocabularies[axis], self.layout.bounds.get(axis)
+
+    @property
+    def output_shape(self) -> tuple[int | None, ...]:
+        """Of one row, as far as it is known."""
+        kind = self.equations.root_kind
+        if kind is not None:
+            return tuple(map(self.layout.sizes.get, kind.axes)) or (1,)
+        if self.goal.sketch is None:
+            return (None,)
+        return tuple(map(self.declarations.ranges.get, self.goal.sketch)) or (1,)
+
+    def tables_by(self, slot: int) -> list[Tensor]:
+        """The tables whose rows are the symbols of a column."""
+        symbols, vocabularies = self.vocabulary(slot)[0], self.layout.vocabularies
+        tables = [tensor for tensor in self.layout.tensors.values() if tensor.keys]
+        return [table for table in tables if vocabularies.get(table.axes[0]) is symbols]
+
+    def inverse_ids(self) -> Ints:
+        """For each relation's id, that of its inverse."""
+        relations = self.vocabulary(self.goal.columns[1])[0]
+        return relations.ids([inverse(symbol) for symbol in relations.symbols or ()])
+
+    def derived(
+        self,
+        grow: bool,
+        data: Mapping[int, Sequence[Term]] | None = None,
+        searched: tuple[Graph, Ints] | None = None,
+    ) -> CompiledProgram:
+        graph, roots = searched or (self.equations.graph, self.equations.roots)
+        known = Known(self.layout, self.weights, grow, data or {}, self.inputs)
+        return replace(self, equations=derive(self.goal, graph, roots, self.declarations, known))
+
+    def columns(self, data: Any) -> tuple[pd.Index, dict[int, Column]]:
+        """A frame's index, and its columns by slot."""
+        frame, slots = as_frame(data), self.goal.columns
+        if frame.shape[1] != len(slots) and frame.shape != (0, 0):
+            names = ", ".join(self.goal.variables[slot] for slot in slots)
+            raise DataError(
+                f"The goal {self.goal.text} takes {len(slots)} columns ({names}), by position, but "
+                f"the data has {frame.shape[1]}: {list(frame.columns)[:8]}. Select the columns, as "
+                "in frame[[...]], and pass labels and dense inputs apart from them."
+            )
+        variables = [self.goal.variables[slot] for slot in slots]
+        named = [_USUAL_VARIABLES.get(name, name) for name in map(str, frame.columns)]
+        if named != variables and sorted(named) == sorted(variables):
+            warnings.warn(
+                f"Columns are taken by position, so {list(frame.columns)} stand for "
+                f"{', '.join(variables)}. If that is not meant, reorder them.",
+                stacklevel=2,
+            )
+        frame = frame.reindex(columns=slots) if frame.shape == (0, 0) else frame
+        return frame.index, dict(zip(slots, columns_of(frame), strict=True))
+
+    def adapted(self, frames: Sequence[Any], zeros: bool) -> CompiledProgram:
+        """This, with the symbols and goals of the frames. Of a stream, only those are kept."""
+        tables, pool = [], dict[Term, Term]()
+        met: dict[int, set[Term]] = {slot: set() for slot in self.goal.slots("lookup", "label")}
+        for frame in frames:
+            is_stream = isinstance(frame, Iterator)
+            for chunk in streamed(frame):
+                index, columns = self.columns(chunk)
+                for slot, symbols in met.items():
+                    values = columns[slot].values
+                    symbols.update(map(pool.setdefault, values, values) if is_stream else values)
+                if not is_stream or self.goal.slots("structural"):
+                    tables.append((index, columns))
+        data = {slot: list(met.pop(slot)) for slot in list(met)}
+        pool.clear()
+        after = self._with_goals(tables, zeros, grow=True, data=data)[0]
+        for _, columns in tables:
+            for slot in data:
+                after._ids(slot, columns[slot], strict=True)
+        return after
+
+    def encoded(
+        self, data: Any, zeros: bool, strict: bool = True
+    ) -> tuple[CompiledProgram, Any, Any]:
+        """This with any new goals, the rows as ids, and which rows have only known symbols.
+
+        Structural columns all hold the goal's code as a negative number. Small natural numbers
+        that were never encoded are then refused, and not taken for goals.
+        """
+        index, columns = self.columns(data)
+        ids = np.zeros((len(index), len(columns)), np.int32)
+        known = np.ones(len(index), bool)
+        for n, slot in enumerate(self.goal.columns):
+            if self.goal.roles[slot] != "structural" and len(self.equations.roots):
+                ids[:, n] = self._ids(slot, columns[slot], strict)
+                known &= ids[:, n] >= 0
+        if not self.goal.slots("structural") or not len(index):
+            return self, ids, known
+        if not len(self.equations.roots):  # Without adapt, only a program that learns nothing runs.
+            try:
+                after = self._with_goals([(index, columns)], zeros, grow=False)[0]
+            except DataError as error:
+                raise DataError(f"{FORGOTTEN_ADAPT} ({error})") from error
+            return after.encoded(data, zeros, strict)
+        after, (numbers,) = self._with_goals([(index, columns)], zeros, grow=False)
+        for n, slot in enumerate(self.goal.columns):
+            if self.goal.roles[slot] == "structural":
+                ids[:, n] = -1 - after.codes[numbers]
+        return after, ids, known
+
+    def _ids(self, slot: int, column: Column, strict: bool) -> Ints:
+        vocabulary, bound = self.vocabulary(slot)
+        if vocabulary.count == 0 and column.values:
+            raise DataError(FORGOTTEN_ADAPT)
+        ids = vocabulary.ids(column.values, bound)
+        if strict and (ids < 0).any():
+            first = int(np.argmax(ids < 0))
+            raise column.error(first, vocabulary.complaint(column.values[first], bound))
+        return ids[column.codes]
+
+    def _with_goals(
+        self,
+        tables: list[tuple[pd.Index, dict[int, Column]]],
+        zeros: bool,
+        grow: bool,
+        data: Mapping[int, Sequence[Term]] | None = None,
+    ) -> tuple[CompiledProgram, list[Ints]]:
+        """Searches for the goals that are new. Also returns the number of each row's goal."""
+        structural, goals, numbers = self.goal.slots("structural"), dict(self.goals), []
+        for _, columns in tables if structural else ():
+            relation, rows = FactTable.of([columns[slot] for slot in structural])
+            distinct = [goals.setdefault(f"[{text}]", len(goals)) for text in relation.texts()]
+            numbers.append(np.array(distinct, np.int64)[rows])
+        graph, roots = self.equations.graph, self.equations.roots
+        if new := list(goals)[len(self.goals) :]:
+            answer = self.source.search(self.asked, new)
+            roots = np.append(roots, np.where(answer.roots < 0, -1, answer.roots + graph.size))
+            graph = graph.extended(answer.graph)
+        for (index, _), own in zip(tables, numbers, strict=False):
+            if not zeros and (roots[own] < 0).any():
+                raise self._unproved(index, own, roots[own] < 0, list(goals))
+        if not new and not grow:
+            return self, numbers
+        after = replace(self, goals=goals, codes=with_codes(self.codes, new))
+        try:
+            return after.derived(grow, data, (graph, roots)), numbers
+        except UnknownKey as error:
+            needs = np.append(graph.above(error.nodes), False)
+            for (index, _), own in zip(tables, numbers, strict=False):
+                if needs[roots[own]].any():
+                    row = row_name(index, int(np.argmax(needs[roots[own]])))
+                    raise DataError(f"Row {row!r}: {error}", row, None, error.value) from None
+            raise
+
+    def _unproved(self, index: pd.Index, numbers: Ints, bad: Any, goals: list[str]) -> DataError:
+        positions = np.flatnonzero(bad)
+        rows = [row_name(index, n) for n in positions[:10]]
+        more = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
+        names = ", ".join(self.goal.variables[slot] for slot in self.goal.slots("structural"))
+        value = goals[numbers[positions[0]]][1:-1]
+        return DataError(
+            f"The goal {self.goal.text} has no proof in row{'s' * (len(rows) > 1)} "
+            f"{', '.join(map(repr, rows))}{more}. In the first, {names} = {value[:200]}. "
+            'Drop these rows, or pass unproved="zero" to give them the value zero.',
+            rows[0],
+            None,
+            value,
+        )
+
+    def arguments(self, text: str) -> dict[int, Term] | None:
+        """By slot, what a goal's text puts for each variable; None if it is some other goal."""
+        found: dict[str, Term] = {}
+        try:
+            if not terms.match(terms.parse(self.goal.text), terms.parse(text), found):
+                return None
+        except (ValueError, RecursionError):
+            return None
+        if "_" in found:
+            return None
+        values = {slot: found[name] for slot, name in enumerate(self.goal.variables)}
+        for slot in self.goal.slots("lookup", "label"):
+            values[slot] = self.vocabulary(slot)[0].spelled(values[slot])
+        return values
+
+    def ground(self, text: str, shapes: Mapping[str, tuple[int, ...]], labels: bool) -> Equations:
+        """The equations of one goal of any predicate, over this layer's tensors."""
+        if values := self.arguments(text):
+            named = {terms.Var(self.goal.variables[slot]): value for slot, value in values.items()}
+            text = terms.show(terms.substitute(terms.parse(self.goal.text), named))
+        answer = self.source.search(text, labels=labels)
+        for name, role in zip(answer.goal.variables, answer.goal.roles, strict=True):
+            if role in ("lookup", "structural"):
+                raise DataError(
+                    f"The goal {text} is not ground: {name} is a variable. Put a symbol in quotes "
+                    f"if it starts with a capital or an underscore, as in '{name}'."
+                )
+            if role == "dense" and name not in shapes:
+                raise DataError(f"{name} is a dense input. Pass its array, as in {name}=array.")
+        inputs = {slot: shapes[answer.goal.variables[slot]] for slot in answer.goal.slots("dense")}
+        declarations = replace(self.declarations, declared={}, inverse=False, hide=None)
+        known = Known(self.layout, True, False, {}, inputs)
+        return derive(answer.goal, answer.graph, answer.roots, declarations, known)
+
+
+def _joined(source: Source, asked: str | None) -> SearchResult | None:
+    """The search with facts left to the runtime, if that makes one small graph for all rows.
+
+    A join may find nothing. So the goal needs another proof besides, and so does whatever stands
+    under an operator: no proof means zero, and not the operator's value at zero.
+    """
+    try:
+        answer = source.search(asked, joins=True)
+    except ProgramError:
+        return None
+    graph, limit = answer.graph, MAX_UNROLLED_INSTANCES
+    if answer.goal.slots("structural") or answer.roots[0] < 0 or len(graph.heads) > limit:
+        return None
+    rules = [graph.rules[n] for n in graph.rule_ids]
+    certain = np.zeros(graph.size, bool)
+    children = [
+        graph.operands[at + np.array(r.children, int)]
+        for r, at in zip(rules, graph.starts, strict=True)
+    ]
+    for _ in rules:
+        for rule, head, below in zip(rules, graph.heads, children, strict=True):
+            certain[head] |= certain[below].all() and all(a.kind != "fact" for a in rule.atoms)
+    cyclic = structure_of(*graph.edges, graph.size).cyclic.any()
+    exact = all(
+        certain[below].all() for r, below in zip(rules, children, strict=True) if r.operators
+    )
+    return answer if certain[answer.roots[0]] and exact and not cyclic else None
+
+
+def _check_goal(answer: SearchResult, declarations: Declarations) -> None:
+    goal = answer.goal
+    for slot in set(goal.slots("label")) & set(goal.columns[:-1]):
+        if goal.variables[slot] == f"Arg{slot + 1}":  # The program left it unnamed.
+            continue
+        warnings.warn(
+            f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
+            "effect. Is the variable misspelt in a clause?",
+            stacklevel=4,
+        )
+    if declarations.inverse and (
+        len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]
+    ):
+        raise ProgramError(
+            "inverse=True needs a goal whose first three columns are lookups: subject, relation "
+            f"and object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
+        )
+    if declarations.hide is not None:
+        joined = any(atom.kind == "fact" for rule in answer.graph.rules for atom in rule.atoms)
+        if not joined or declarations.facts[declarations.hide].arity != len(goal.columns):
+            raise ProgramError(
+                f"hide={declarations.hide!r} needs facts with the goal's columns, which are "
+                "joined in the step: their variables may only be keys of tensors, and the goal "
+                "needs a clause without facts, if only one of scalar(0)."
+            )

@@ -1,0 +1,140 @@
+"""A program's text and facts, and the searches that can be run on them."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from keras_tprism.data.bundled import bundled_folder
+from keras_tprism.data.text import read_text
+from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.limits import Limits
+from keras_tprism.logic import terms
+from keras_tprism.logic.columns import FactTable
+from keras_tprism.prolog import process
+from keras_tprism.prolog.replies import Reply, SearchResult
+
+_SUFFIXES = ("", ".pl", ".psm")
+
+
+@dataclass
+class Source:
+    """Everything that a search needs. It holds no Prolog state, and outlives its files.
+
+    Args:
+        sources: The text of each file by name, the main one first.
+        includes: For each including file, the file that each name in it stands for.
+        folder: Where included files are read from, until all have been.
+    """
+
+    sources: dict[str, str]
+    includes: dict[str, dict[str, str]] = field(default_factory=dict)
+    folder: Path | None = None
+    facts: dict[str, FactTable] = field(default_factory=dict)
+    limits: Limits = field(default_factory=Limits)
+    trusted: bool = False
+
+    @classmethod
+    def from_file(cls, name: str | os.PathLike[str]) -> Source:
+        """Reads a path or, for a bare name that is no file here, a bundled program."""
+        path, models = Path(name), bundled_folder("models")
+        places = [path]
+        if path.name == os.fspath(name):
+            places += [models / f"{path}{suffix}" for suffix in _SUFFIXES]
+        found = next((place for place in places if os.path.isfile(place)), None)
+        if found is None:
+            bundled = sorted(file.name for file in models.glob("*.pl"))
+            near = difflib.get_close_matches(path.name, bundled) or bundled
+            raise ProgramError(
+                f"there is no program file {os.fspath(name)!r}. Pass a path, the text as source=, "
+                f"or a bundled program: {', '.join(near)}."
+            )
+        return cls({found.name: _read(found)}, folder=found.resolve().parent)
+
+    @classmethod
+    def from_text(cls, text: str) -> Source:
+        text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        return cls({"<source>": text}, folder=Path.cwd())
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.sources))
+
+    def mentions(self, name: str) -> bool:
+        """Whether a name stands anywhere in the sources as a word."""
+        word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
+        return any(word.search(text) for text in self.sources.values())
+
+    def search(
+        self, goal: str | None, rows: Sequence[str] = (), labels: bool = False, joins: bool = False
+    ) -> SearchResult:
+        """Checks the program and searches for `goal`.
+
+        Args:
+            goal: The goal's text, or None for the default one.
+            rows: For each goal to search, its structural arguments as a Prolog list. A goal
+                without structural arguments is searched once.
+            labels: Whether to give each node its goal's text, and each instance its body's.
+            joins: Whether to leave facts to the runtime where their values are only keys.
+        """
+        while True:
+            request = self._request(goal, rows, labels, joins)
+            lines, numbers = process.run(request, self.limits.search_seconds)
+            reply = Reply(lines)
+            if not reply["error"]:
+                self.folder = None
+                return reply.answer(numbers)
+            if not (reply["include"] and self._include(*reply["include"][0])):
+                at = [rows[row][1:-1][:200] for (row,) in reply["row"] if row >= 0]
+                raise reply.error(self.name, f" The goal's arguments were {at[0]}." if at else "")
+
+    def _include(self, parent: str, name: str) -> bool:
+        if self.folder is None:
+            return False
+        for suffix in _SUFFIXES:
+            relative = os.path.normpath(Path(parent).parent / (name + suffix))
+            if (self.folder / relative).is_file():
+                self.sources.setdefault(relative, _read(self.folder / relative))
+                self.includes.setdefault(parent, {})[name] = relative
+                return True
+        return False
+
+    def _request(
+        self, goal: str | None, rows: Sequence[str], labels: bool, joins: bool
+    ) -> Iterator[str]:
+        atom, limits = terms.quoted, self.limits
+        sources = [f"{atom(name)}-{atom(text, chr(34))}" for name, text in self.sources.items()]
+        sources += [
+            f"{atom(parent)}/{atom(name)}-{atom(file)}"
+            for parent, names in self.includes.items()
+            for name, file in names.items()
+        ]
+        relations = [f"({atom(name)})/{table.arity}" for name, table in self.facts.items()]
+        options = (
+            *(str(flag).lower() for flag in (self.trusted, labels, joins)),
+            len(rows),
+            limits.search_seconds,
+            int(limits.search_memory),
+            int(limits.graph_size),
+        )
+        yield (
+            f"request({atom(self.name)},{'none' if goal is None else atom(goal, chr(34))},"
+            f"[{','.join(sources)}],[{','.join(relations)}],"
+            f"{terms.show(terms.Struct('options', options))})"
+        )
+        for name, table in self.facts.items():
+            functor = atom(name)
+            yield from (f"{functor}({arguments})" for arguments in table.texts())
+        yield "rows"
+        yield from rows
+
+
+def _read(path: Path) -> str:
+    try:
+        return read_text(path)
+    except DataError as error:
+        raise ProgramError(str(error)) from error

@@ -1,0 +1,103 @@
+"""The best candidates for an open argument."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_tprism.errors import DataError
+from keras_tprism.logic import terms
+from keras_tprism.logic.columns import as_frame
+from keras_tprism.logic.terms import is_ground, readable
+from keras_tprism.program import CompiledProgram
+from keras_tprism.ranking.known import KnownAnswers, columns_in_order, known_tables
+from keras_tprism.ranking.scoring import Scorer, layer_of
+
+
+def predict(
+    model: Any,
+    query: Any,
+    k: int = 10,
+    *,
+    open: str | None = None,
+    known: Any = None,
+    candidates: Sequence[Any] | None = None,
+) -> pd.DataFrame:
+    """The `k` best values of one argument, with their scores.
+
+    ```python
+    tp.predict(model, "rel(austria, borders, X)", known=train)
+    tp.predict(model, frame[["subject", "relation"]], open="O")
+    ```
+
+    Args:
+        model: A model of one `TPrismLayer`, or the layer.
+        query: A goal with one variable, or a DataFrame of queries without the open column.
+        open: For a DataFrame, the goal variable to fill in. By default the last.
+        known: Facts to leave out, as a DataFrame or a list of them.
+        candidates: The symbols to choose from, in place of all.
+
+    Returns:
+        A row for each answer: a column for each goal variable, then `score` and `rank`. For a
+        DataFrame, the index repeats that of the queries.
+    """
+    if k < 1:
+        raise ValueError(f"k must be a positive integer. Received: {k!r}")
+    layer = layer_of(model)
+    compiled = layer.executable().program
+    names = [compiled.goal.variables[slot] for slot in compiled.goal.columns]
+    if isinstance(query, str):
+        frame, open = _parsed(compiled, query, names)
+    else:
+        frame = as_frame(query).copy(deep=False)
+    slot = compiled.slot_of(open or names[-1], "lookup", "label", "structural")
+    scorer = Scorer(layer, slot, None if candidates is None else list(candidates))
+    if frame.shape[1] == len(names) - 1:
+        frame.insert(scorer.column, "open argument", 0)
+    elif frame.shape[1] == len(names):
+        frame.isetitem(scorer.column, 0)
+    found = KnownAnswers(columns_in_order(compiled, frame), scorer.column, scorer.symbols)
+    for table in known_tables(compiled, known):
+        found.add(table)
+    answers = found.matrix()
+    k = min(k, scorer.symbols.count or 0)
+    best, places = np.full((len(frame), k), np.nan), np.zeros((len(frame), k), np.int64)
+    for rows, first, block, _ in scorer.blocks(frame):
+        scores = np.where(answers[rows][:, first : first + block.shape[1]].toarray(), np.nan, block)
+        top = np.argpartition(-scores, min(k, scores.shape[1]) - 1, axis=1)[:, :k]
+        values = np.hstack([best[rows], np.take_along_axis(scores, top, axis=1)])
+        ids = np.hstack([places[rows], top + first])
+        order = np.lexsort((ids, -values), axis=1)[:, :k]
+        best[rows], places[rows] = (np.take_along_axis(x, order, axis=1) for x in (values, ids))
+    queries, ranks = np.nonzero(~np.isnan(best))
+    result = frame.iloc[queries].set_axis(names, axis=1)
+    symbols = scorer.symbols.symbols
+    chosen = places[queries, ranks].tolist()
+    result[names[scorer.column]] = (
+        chosen if symbols is None else [readable(symbols[n]) for n in chosen]
+    )
+    result = result.assign(score=best[queries, ranks], rank=ranks + 1)
+    return result.reset_index(drop=True).infer_objects() if isinstance(query, str) else result
+
+
+def _parsed(compiled: CompiledProgram, query: str, names: list[str]) -> tuple[pd.DataFrame, str]:
+    values = compiled.arguments(query)
+    row = [] if values is None else [values[slot] for slot in compiled.goal.columns]
+    variables = [n for n, value in enumerate(row) if not is_ground(value)]
+    if len(variables) != 1 or not isinstance(row[variables[0]], terms.Var):
+        raise DataError(
+            f"Expected a goal like {compiled.goal.text} with exactly one variable. Put a name in "
+            "single quotes unless it starts with a small letter and has only letters, digits and "
+            f"underscores, as in 'New York' or '_hypernym'. Received: {query}",
+            value=query,
+        )
+    name, slot = row[variables[0]].name, compiled.goal.columns[variables[0]]
+    has_symbols = compiled.goal.roles[slot] != "structural"
+    if len(name) > 1 and has_symbols and compiled.vocabulary(slot)[0].ids([name])[0] >= 0:
+        message = f"{name} is read as the variable. To mean the symbol, write '{name}'."
+        warnings.warn(message, stacklevel=3)
+    return pd.DataFrame([row], ["the query"], names, dtype=object), names[variables[0]]

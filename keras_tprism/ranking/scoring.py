@@ -1,0 +1,180 @@
+"""Scores rows against every candidate for one argument, a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+from keras import ops
+
+from keras_tprism.errors import DataError, TPrismError
+from keras_tprism.layer import TPrismLayer
+from keras_tprism.logic.graph import Ints
+from keras_tprism.logic.terms import Struct, Term
+from keras_tprism.logic.vocabulary import Vocabulary
+from keras_tprism.runtime.batch import PlanLog
+from keras_tprism.runtime.executable import Executable
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
+
+_BLOCK_ENTRIES = 2**25
+_MOST_ROWS, _FEWEST_ROWS = 1024, 256
+_SEARCHED_GOALS = 2_000_000
+_ORDER_KEEPING = {"linear", "sigmoid", "softmax", "log_softmax", "softplus", "exponential", "tanh"}
+
+
+def layer_of(model: Any) -> TPrismLayer:
+    """The layer whose scores order candidates as the model's outputs would."""
+    if isinstance(model, TPrismLayer):
+        return model
+    layers = [x for x in getattr(model, "layers", ()) if not isinstance(x, keras.layers.InputLayer)]
+    layers = [
+        x
+        for x in layers
+        if not (isinstance(x, keras.layers.Activation) and x.activation.__name__ in _ORDER_KEEPING)
+        and not isinstance(x, keras.layers.Softmax)
+    ]
+    if len(layers) != 1 or not isinstance(layers[0], TPrismLayer | keras.Model):
+        raise TPrismError(
+            "Ranking needs a model of one TPrismLayer, and at most an activation after it. To rank "
+            "by a layer's own scores, pass that layer. "
+            f"Received: {[x.name for x in layers] or model}"
+        )
+    return layer_of(layers[0])
+
+
+class Scorer:
+    """Attributes:
+    symbols: The candidates, in the order of the scores' columns.
+    """
+
+    def __init__(self, layer: TPrismLayer, slot: int, candidates: Sequence[Term] | None) -> None:
+        self._layer, self._slot = layer, slot
+        compiled = layer.executable().program
+        goal, self._role = compiled.goal, compiled.goal.roles[slot]
+        self.column, name = goal.columns.index(slot), goal.variables[slot]
+        shape = compiled.output_shape
+        if goal.slots("dense") or (len(shape) != 1 if self._role == "label" else shape != (1,)):
+            raise TPrismError(
+                f"To rank {name}, the goal {goal.text} must have no dense input, and one score for "
+                f"each value of {name}. Its shape is {shape}."
+            )
+        self._ids: np.ndarray
+        if self._role == "structural":
+            if candidates is None:
+                raise DataError(f"The program inspects {name}, so its candidates= must be given.")
+            self.symbols, self._ids = Vocabulary(list(dict.fromkeys(candidates))), np.arange(0)
+            return
+        vocabulary, bound = compiled.vocabulary(slot)
+        bound = bound or shape[0]
+        if candidates is None and compiled.declarations.inverse and self.column == 1:
+            candidates = [x for x in vocabulary.symbols or () if not isinstance(x, Struct)]
+        if candidates is None:
+            self.symbols = Vocabulary(count=bound) if vocabulary.symbols is None else vocabulary
+            self._ids = np.arange(self.symbols.count or 0, dtype=np.int32)
+            return
+        self.symbols = Vocabulary(list(dict.fromkeys(candidates)))
+        self._ids = vocabulary.ids(self.symbols.symbols or (), bound)
+        if not len(self._ids) or (self._ids < 0).any():
+            wrong = (self.symbols.symbols or [""])[int(np.argmin(np.append(self._ids, 0)))]
+            raise DataError(f"candidates=: {vocabulary.complaint(wrong, bound)}", value=wrong)
+
+    def blocks(
+        self, frame: pd.DataFrame, truth: Ints | None = None
+    ) -> Iterator[tuple[slice, int, Any, Any]]:
+        """Yields some rows, the position of the first candidate, their scores, and the scores of
+        the candidates at the positions `truth`, which come from the same computation."""
+        if self._role == "structural":
+            scores = self._searched(frame)
+            own = None if truth is None else scores[np.arange(len(frame)), truth]
+            yield slice(0, len(frame)), 0, self._checked(scores, frame, 0), own
+            return
+        frame = frame.copy(deep=False)
+        stand_in = np.fromiter(self.symbols.names(1), object)
+        frame.isetitem(self.column, np.repeat(stand_in, len(frame)))
+        executable = self._layer.executable()
+        compiled, table, _ = executable.program.encoded(frame, zeros=True)
+        executable = executable.running(compiled)
+        rows, width = self._block_shape(executable, table)
+        for start in range(0, len(table), rows):
+            some = slice(start, min(start + rows, len(table)))
+            count = some.stop - start
+            for first in range(0, len(self._ids), width):
+                ids, places = (
+                    self._ids[first : first + width],
+                    None if truth is None else truth[some],
+                )
+                size = len(ids)
+                if places is not None and size < len(self._ids):
+                    ids, places = np.append(ids, self._ids[places]), size + np.arange(count)
+                scores = self._checked(self._scores(executable, table[some], ids), frame, start)
+                yield (
+                    some,
+                    first,
+                    scores[:, :size],
+                    None if places is None else scores[np.arange(count), places],
+                )
+
+    def _block_shape(self, executable: Executable, table: np.ndarray) -> tuple[int, int]:
+        """As many rows and candidates as keep the largest array of a block within bounds."""
+        log: PlanLog = []
+        trial, ids = table[:16], self._ids[:128]
+        self._scores(executable, trial, ids, log)
+        crossed = [
+            step.size
+            for _, steps in log
+            for step in steps
+            if CANDIDATE in step.output and (ROW in step.output or INSTANCE in step.output)
+        ]
+        pairs = _BLOCK_ENTRIES // max(1, max(crossed, default=0) // max(1, len(trial) * len(ids)))
+        if self._role == "label":
+            return max(1, min(_MOST_ROWS, pairs // len(self._ids))), len(self._ids)
+        rows = min(
+            _MOST_ROWS, max(pairs // len(self._ids), min(_FEWEST_ROWS, int(pairs**0.5) // 4), 1)
+        )
+        return rows, max(1, min(pairs // rows, 2**15))
+
+    def _scores(
+        self, executable: Executable, table: np.ndarray, ids: Ints, log: PlanLog | None = None
+    ) -> np.ndarray:
+        rows, candidates = ops.convert_to_tensor(table), ops.convert_to_tensor(ids, "int32")
+        return _as_numpy(executable.scores(rows, self._slot, candidates, log))
+
+    def _searched(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each candidate makes a goal of its own. The layer does not keep them."""
+        executable, symbols = (
+            self._layer.executable(),
+            np.fromiter(self.symbols.symbols or (), object),
+        )
+        if len(frame) * len(symbols) > _SEARCHED_GOALS:
+            raise DataError(
+                f"The program inspects this argument, so {len(frame)} rows by {len(symbols)} "
+                f"candidates are each a search; the most is {_SEARCHED_GOALS:,}. Pass fewer."
+            )
+        goals = frame.iloc[np.repeat(np.arange(len(frame)), len(symbols))].copy()
+        goals.isetitem(self.column, np.tile(symbols, len(frame)))
+        compiled, table, _ = executable.program.encoded(goals, zeros=True)
+        executable, scores = executable.running(compiled), []
+        for part in np.array_split(table, len(table) // 4096 + 1):
+            ids = executable.encoded_rows.checked(ops.convert_to_tensor(part))[0]
+            evaluation = executable.start(executable.batch(len(part), ids, {}))
+            scores.append(_as_numpy(evaluation.output(executable.ring)))
+        return np.concatenate(scores).reshape(len(frame), len(symbols))
+
+    @staticmethod
+    def _checked(scores: np.ndarray, frame: pd.DataFrame, start: int) -> np.ndarray:
+        if np.isnan(scores.max(initial=0)):
+            row = frame.index[start + int(np.argmax(np.isnan(scores).any(axis=1)))]
+            raise TPrismError(
+                f"The model gives NaN scores for row {row}, so it cannot be ranked. Its weights "
+                "have probably diverged: lower the learning rate."
+            )
+        return scores
+
+
+def _as_numpy(tensor: Any) -> np.ndarray:
+    # np.asarray shares a TensorFlow tensor's memory, which convert_to_numpy would copy.
+    shares = keras.backend.backend() == "tensorflow"
+    return np.asarray(tensor) if shares else ops.convert_to_numpy(tensor)

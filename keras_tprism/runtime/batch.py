@@ -1,0 +1,45 @@
+"""What an evaluator is given: one batch of rows, and all that its equations read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from keras_tprism.equations.contraction_order import Step
+from keras_tprism.equations.form import Equations, Product
+from keras_tprism.limits import Limits
+from keras_tprism.runtime.operands import Array, BySlot, Operand, Size
+from keras_tprism.runtime.operators import Operators
+from keras_tprism.runtime.store import Store
+
+PlanLog = list[tuple[Product, list[Step]]]  # The contractions that were run, in order.
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """A lookup variable that takes many values at once, in place of the one in each row.
+
+    `ids` has the axis `CANDIDATE`. If it has `GROUP` too, each `group_size` rows share a sample.
+    """
+
+    slot: int
+    ids: Operand
+    group_size: int = 1
+
+
+@dataclass(eq=False)
+class Batch:
+    equations: Equations
+    store: Store
+    operators: Operators
+    limits: Limits
+    dtype: str
+    rows: Size
+    ids: BySlot  # The encoded columns, by slot.
+    inputs: BySlot  # The dense inputs, by slot.
+    training: bool = False
+    seed: Any = None
+    hidden: Mapping[str, list[list[Array]]] = field(default_factory=dict)  # Facts, for each row.
+    looked_up: list[tuple[str, Operand]] = field(default_factory=list)  # Tables' rows, as read.
+    plans: PlanLog | None = None

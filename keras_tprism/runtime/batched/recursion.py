@@ -1,0 +1,201 @@
+"""Recursive and cyclic equations, with a gradient that costs no more than the solution.
+
+The solution is found round by round, from the deepest goals up, outside the gradient's view. The
+equations are then applied once more to all of it at once, which is where the weights get their
+gradient. On its way there that gradient is passed from callers down to subgoals, round by round
+again. A round that holds a cycle is repeated until it settles, in both directions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from keras import ops
+
+from keras_tprism.logic import terms
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.batch import Opening
+from keras_tprism.runtime.batched.sums import Sums
+from keras_tprism.runtime.batched.tables import Stratum
+from keras_tprism.runtime.operands import CANDIDATE, Array, as_size
+from keras_tprism.runtime.semirings import REAL, Real
+
+
+class Recursion:
+    def __init__(self, graph: Sums, stratum: Stratum, ring: Real, opening: Opening | None) -> None:
+        self._graph, self._ring, self._opening = graph, ring, opening
+        self._kinds, self._limits = stratum.kinds, graph.batch.limits
+        self._rounds = graph.schedule.rounds
+        self._count = xp.length(self._rounds[self._kinds[0]]) - 1
+        self._bodies, self._starts = {}, {}
+        self._holes: list[tuple[int, int, int]] = []  # The kind, product and factor of each batch.
+        for kind in self._kinds:
+            for p, product in enumerate(graph.kinds[kind].products):
+                # Under an operator a subgoal has its ordinary value, which is solved for first.
+                later = () if product.rule.operators and ring is not REAL else self._kinds
+                body, parents = graph.gather(kind, p, ring, opening, later), self._parents(kind, p)
+                holes = [
+                    (kind, p, f)
+                    for f, factor in enumerate(product.factors)
+                    if factor.kind == "subgoal" and factor.source in later
+                ]
+                for operator in product.rule.operators if holes else ():
+                    if graph.batch.training and not graph.batch.operators.is_repeatable(operator):
+                        raise product.rule.clause.error(
+                            f"the operator {terms.show(operator)} has dropout or batch statistics, "
+                            "so it cannot wrap a recursive batch. Use operator(dropout(Rate)) and "
+                            "layer normalisation there."
+                        )
+                if holes:
+                    body = graph.products.draw_noise(body, as_size(xp.length(parents)))
+                self._holes += holes
+                self._bodies[kind, p] = body
+                self._starts[kind, p] = xp.search(parents, self._rounds[kind])
+        self._cyclic = stratum.cyclic and bool(self._holes)
+
+    def _parents(self, kind: int, p: int) -> Array:
+        return self._graph.schedule.instances[kind, p].parents
+
+    def solve(self) -> dict[int, Array]:
+        """The value of every item, by kind."""
+        solution = self._forward()
+        everything = (0 * self._count, self._count)
+        again = self._apply(everything, self._children(solution, everything))
+        again = [self._ring.rebase(a, s) for a, s in zip(again, solution, strict=True)]
+        self._bodies = {place: body.detached() for place, body in self._bodies.items()}
+        values = xp.with_gradient(again, lambda gradients: self._backward(solution, gradients))
+        return dict(zip(self._kinds, values, strict=True))
+
+    def _items(self, kind: int, span: tuple[Array, Array]) -> Array:
+        start, end = (self._rounds[kind][n] for n in span)
+        return start + xp.arange(end - start)
+
+    def _places(self, span: tuple[Array, Array]) -> list[tuple[int, Array]]:
+        """For each call in a span of rounds: which buffer it reads, and which rows."""
+        found = []
+        for kind, p, f in self._holes:
+            start, end = (self._starts[kind, p][n] for n in span)
+            callee = self._graph.kinds[kind].products[p].factors[f].source
+            places = self._graph.schedule.instances[kind, p].children[f].places
+            found.append((self._kinds.index(callee), places[start:end]))
+        return found
+
+    def _children(self, buffers: list[Array], span: tuple[Array, Array]) -> list[Array]:
+        return [xp.take(buffers[n], places) for n, places in self._places(span)]
+
+    def _apply(self, span: tuple[Array, Array], children: list[Array]) -> list[Array]:
+        """The values of the items in a span of rounds, from those of their subgoals."""
+        graph, values = self._graph, []
+        for kind in self._kinds:
+            first, last = (self._rounds[kind][n] for n in span)
+            bodies = []
+            for p, product in enumerate(graph.kinds[kind].products):
+                start, end = (self._starts[kind, p][n] for n in span)
+                body = self._bodies[kind, p].sliced(start, end)
+                filled = {
+                    hole[2]: [graph.child(array, product, hole[2], self._ring, self._opening)]
+                    for hole, array in zip(self._holes, children, strict=True)
+                    if hole[:2] == (kind, p)
+                }
+                body = replace(body, operands={**body.operands, **filled})
+                bodies.append((body, self._parents(kind, p)[start:end] - first))
+            values.append(graph.sum(kind, bodies, last - first, self._ring, self._opening))
+        return values
+
+    def _zeros(self, kind: int) -> Array:
+        batch = self._graph.batch
+        opened = [self._opening.ids.size(CANDIDATE)] if self._opening else []
+        shape = batch.equations.layout.shape(self._graph.kinds[kind].axes)
+        count = as_size(self._graph.schedule.counts[kind])
+        return self._ring.lift(ops.zeros([count, *opened, *shape], batch.dtype))
+
+    def _forward(self) -> list[Array]:
+        def step(now: Array, tries: Array, buffers: list[Array]) -> tuple:
+            span = (now, now + 1)
+            values = self._apply(span, self._children(buffers, span))
+            items = [self._items(kind, span) for kind in self._kinds]
+            if self._cyclic:
+                old = [xp.take(buffer, ids) for buffer, ids in zip(buffers, items, strict=True)]
+                done, tries = self._count_try(self._settled(values, old), tries, values, "")
+            else:
+                done = 1
+            parts = zip(buffers, items, values, strict=True)
+            return now - done, tries, [xp.set_rows(*part) for part in parts]
+
+        state = (self._count - 1, xp.ints(0), [self._zeros(kind) for kind in self._kinds])
+        return xp.loop(lambda now, *_: now >= 0, step, state)[2]
+
+    def _settled(self, values: list[Array], old: list[Array]) -> Array:
+        """While all entries rise, each must settle by itself, however small. Once one falls,
+        rounding can keep it moving forever, so it is measured against the largest."""
+        ring, tolerance, each, overall, rising = self._ring, self._limits.tolerance, [], [], []
+        for value, before in zip(values, old, strict=True):
+            change = value - ring.rebase(before, value)
+            size = ring.magnitude(value)
+            each.append(ops.all(ops.abs(change) <= tolerance * size))
+            overall.append(ops.all(ops.abs(change) <= tolerance * _largest(size)))
+            rising.append(ops.all(change >= 0))
+        return ops.where(_all(rising), _all(each), _all(overall))
+
+    def _count_try(self, settled: Array, tries: Array, values: list[Array], what: str) -> tuple:
+        """Whether to move on, as 0 or 1, and the number of tries in this round."""
+        done = xp.ints(ops.cast(settled, "int32"))
+        tries = (tries + 1) * (1 - done)
+        product = self._graph.kinds[self._holes[0][0]].products[self._holes[0][1]]
+        clause, limit = product.rule.clause, self._limits.iterations
+        finite = _all([ops.all(ops.isfinite(value)) for value in values])
+        error = clause.error(
+            f"{what}the cyclic equations of {clause.predicate} diverge, or do not settle within "
+            f"the limit iterations={limit}. Make the weights round the cycle smaller, or bound the "
+            "values with operator(min1). If they only settle slowly, pass "
+            "limits=tp.Limits(iterations=...)."
+        )
+        xp.require(ops.logical_and(finite, tries < limit), error)
+        return done, tries
+
+    def _backward(self, solution: list[Array], gradients: list[Array]) -> list[Array]:
+        """Adds to each item's gradient what its callers pass down."""
+        cyclic = self._cyclic
+
+        def step(now: Array, tries: Array, pending: list[Array], totals: list[Array]) -> tuple:
+            span = (now, now + 1)
+            items = [self._items(kind, span) for kind in self._kinds]
+            own = [xp.take(buffer, ids) for buffer, ids in zip(pending, items, strict=True)]
+            like = [xp.take(buffer, ids) for buffer, ids in zip(solution, items, strict=True)]
+
+            def values(children: list[Array]) -> list[Array]:
+                pairs = zip(self._apply(span, children), like, strict=True)
+                return [self._ring.rebase(*pair) for pair in pairs]
+
+            passed = xp.pull_back(values, self._children(solution, span), own)
+            pending = list(pending)
+            if cyclic:
+                totals = [xp.add_rows(*part) for part in zip(totals, items, own, strict=True)]
+                parts = zip(pending, items, own, strict=True)
+                pending = [xp.set_rows(buffer, ids, ops.zeros_like(x)) for buffer, ids, x in parts]
+            for (n, places), gradient in zip(self._places(span), passed, strict=True):
+                pending[n] = xp.add_rows(pending[n], places, gradient)
+            if not cyclic:
+                return now + 1, tries, pending, totals
+            left, sums = (
+                [xp.take(*part) for part in zip(b, items, strict=True)] for b in (pending, totals)
+            )
+            scale = ops.max(ops.stack([_largest(ops.abs(x)) for x in sums]))
+            small = _all([ops.all(ops.abs(x) <= self._limits.tolerance * scale) for x in left])
+            done, tries = self._count_try(small, tries, left, "the gradients of ")
+            return now + done, tries, pending, totals
+
+        if not self._holes:
+            return gradients
+        totals = [ops.zeros_like(gradient) for gradient in gradients] if cyclic else []
+        state = (xp.ints(0), xp.ints(0), list(gradients), totals)
+        _, _, pending, totals = xp.loop(lambda now, *_: now < self._count, step, state)
+        return [a + b for a, b in zip(pending, totals, strict=True)] if cyclic else pending
+
+
+def _all(conditions: list[Array]) -> Array:
+    return ops.all(ops.stack(conditions))
+
+
+def _largest(array: Array) -> Array:
+    return ops.max(ops.pad(ops.reshape(array, [-1]), [(0, 1)]))

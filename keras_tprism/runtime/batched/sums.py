@@ -1,0 +1,174 @@
+"""The sum for a kind: one gather, one einsum and one segment sum over each product's instances."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+from keras import ops
+
+from keras_tprism.equations.form import Product
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.batch import Batch, Opening
+from keras_tprism.runtime.batched.schedule import Instances, LoadedTables, Schedule
+from keras_tprism.runtime.evaluator import Evaluation
+from keras_tprism.runtime.operands import (
+    CANDIDATE,
+    GROUP,
+    INSTANCE,
+    Array,
+    Labels,
+    Operand,
+    as_size,
+    combined,
+    labelled,
+    select,
+    total_size,
+)
+from keras_tprism.runtime.products import Body, Picks, total
+from keras_tprism.runtime.semirings import REAL, Real
+
+_ITEM = "@item"
+
+
+class Sums(Evaluation):
+    """The values of one batch, by kind: arrays with a row for each item."""
+
+    def __init__(self, batch: Batch, tables: LoadedTables, roots: Array) -> None:
+        super().__init__(batch)
+        self.tables = tables
+        self.kinds = batch.equations.kinds
+        self.schedule = Schedule(batch.equations, tables, roots)
+        self.strata = {kind: stratum for stratum in tables.strata for kind in stratum.kinds}
+        self._operated: dict[tuple, Operand] = {}
+
+    def reaching(self, kind: int, opening: Opening | None) -> Opening | None:
+        return opening if opening and opening.slot in self.kinds[kind].slots else None
+
+    def labels(self, kind: int, ring: Real, opening: Opening | None) -> Labels:
+        opened = [CANDIDATE] if self.reaching(kind, opening) else []
+        return (INSTANCE, *opened, *self.kinds[kind].indices, *ring.tail)
+
+    @abstractmethod
+    def value(self, kind: int, ring: Real, opening: Opening | None) -> Array:
+        """The values of a kind's items."""
+
+    def gather(
+        self, kind: int, p: int, ring: Real, opening: Opening | None, later: Sequence[int] = ()
+    ) -> Body:
+        """A product's operands, but for subgoals of the kinds `later`."""
+        product = self.kinds[kind].products[p]
+        site = _Site(self, (kind, p), product, self.schedule.instances[kind, p], opening, later)
+        if not product.rule.operators or any(
+            f.source in later for f in product.factors if f.kind == "subgoal"
+        ):
+            return self.products.gather(product, site, ring, opening)
+        # An operator's result is the same in every semiring, and a network should run once.
+        if (product, opening) not in self._operated:
+            body = self.products.gather(product, site, REAL, opening)
+            if self.batch.training:
+                body = self.products.draw_noise(body, as_size(xp.length(site.instances.ids)))
+            (self._operated[product, opening],) = self.products.evaluate(body, REAL, None)
+        return Body(product, {}, {}, value=self._operated[product, opening])
+
+    def child(
+        self, array: Array, product: Product, f: int, ring: Real, opening: Opening | None
+    ) -> Operand:
+        """Values of a subgoal's kind, under the indices that a factor gives them."""
+        factor = product.factors[f]
+        named = Operand(array, self.labels(factor.source, ring, opening))
+        return labelled(
+            array, named.renamed(self.kinds[factor.source].indices, factor.indices).labels
+        )
+
+    def sum(
+        self,
+        kind: int,
+        terms: Sequence[tuple[Body, Array]],
+        count: Array,
+        ring: Real,
+        opening: Opening | None,
+    ) -> Array:
+        """The values of `count` items, from each product's body and its instances' items."""
+        labels = self.labels(kind, ring, opening)
+        sizes = {CANDIDATE: opening.ids.size(CANDIDATE)} if opening else {}
+        arrays, targets, sums = [], [], []
+        for body, parents in terms:
+            product = body.product
+            fixed = {i: key for i, key in body.picks.items() if i in product.free}
+            scatter = ring is REAL and not product.rule.operators
+            scatter &= bool(fixed) and all(key.labels == (INSTANCE,) for key in fixed.values())
+            value = total(self.products.evaluate(body, ring, None, scatter=scatter), ring, None)
+            names = [product.result[position] for position in product.order]
+            if scatter:
+                value = self._scattered(product, value, fixed, parents, count)
+                sums.append(value.renamed(names, self.kinds[kind].indices).spread(labels, sizes))
+                continue
+            value = value.renamed(names, self.kinds[kind].indices)
+            arrays.append(value.spread(labels, {**sizes, INSTANCE: xp.length(parents)}))
+            targets.append(parents)
+        if ring is not REAL:
+            return ring.segment(stacked(arrays), xp.concat(targets), count)
+        sums += [ring.segment(a, ids, count) for a, ids in zip(arrays, targets, strict=True)]
+        return sum(sums[1:], sums[0])
+
+    def _scattered(
+        self, product: Product, value: Operand, fixed: Picks, parents: Array, count: Array
+    ) -> Operand:
+        rest = tuple(label for label in value.labels if label != INSTANCE)
+        sizes = [
+            as_size(count),
+            *self.batch.equations.layout.shape(tuple(map(product.axes.__getitem__, fixed))),
+        ]
+        ids = combined([Operand(parents, (INSTANCE,)), *fixed.values()], sizes).array
+        array = value.spread((INSTANCE, *rest), {INSTANCE: xp.length(parents)})
+        flat = xp.segment_sum(array, ids, total_size(sizes))
+        return Operand(ops.reshape(flat, sizes + value.sizes(rest)), (INSTANCE, *fixed, *rest))
+
+
+def stacked(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else ops.concatenate(arrays, axis=0)
+
+
+@dataclass(frozen=True)
+class _Site:
+    graph: Sums
+    place: tuple[int, int]
+    product: Product
+    instances: Instances
+    opening: Opening | None
+    later: Sequence[int]
+
+    def _column(self, factor: int, position: int) -> Operand:
+        ids = self.graph.tables.at(self.instances.ids, "column", *self.place, factor, position)
+        return Operand(ids, (INSTANCE,))
+
+    def key(self, factor: int, position: int) -> tuple[Operand, Hashable]:
+        slot, opening = self.product.factors[factor].keys[position], self.opening
+        if slot is None:
+            return self._column(factor, position), (self.place, factor)
+        if opening is not None and slot.number == opening.slot:
+            groups = Operand(self.instances.rows // opening.group_size, (INSTANCE,))
+            return select(opening.ids, {GROUP: groups}), (self.place, opening)
+        ids = xp.take(self.graph.batch.ids[slot.number], self.instances.rows)
+        return Operand(ids, (INSTANCE,)), (self.place, slot)
+
+    def number(self, factor: int) -> Operand:
+        return self._column(factor, 0)
+
+    def rows(self) -> Operand:
+        return Operand(self.instances.rows, (INSTANCE,))
+
+    def child(self, factor: int, ring: Real, picks: Picks) -> list[Operand] | None:
+        graph, kind = self.graph, self.product.factors[factor].source
+        if kind in self.later:
+            return None
+        values = graph.child(
+            graph.value(kind, ring, self.opening), self.product, factor, ring, self.opening
+        )
+        if graph.strata[kind].single:
+            first = Operand(ops.convert_to_tensor(0, "int32"), ())
+            return [select(select(values, {INSTANCE: first}), picks)]
+        places = Operand(self.instances.children[factor].places, (INSTANCE,))
+        return [select(values.renamed([INSTANCE], [_ITEM]), {**picks, _ITEM: places})]

@@ -1,0 +1,89 @@
+"""The whole state of a training run, in one file."""
+
+from __future__ import annotations
+
+import json
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from keras import ops
+
+from keras_tprism.data.text import FilePath
+from keras_tprism.errors import TPrismError
+from keras_tprism.training.model_files import replacing
+
+_WORK_TO_WRITING = 10
+
+
+@dataclass(frozen=True)
+class State:
+    """A run after its last validation.
+
+    Args:
+        history: The figures of each validation.
+        best: The position in `history` of the best.
+        weights: The model's weights at the best.
+        stalled: How many validations in a row have brought no gain.
+    """
+
+    history: list[dict[str, float]] = field(default_factory=list)
+    best: int = 0
+    weights: list[np.ndarray] = field(default_factory=list)
+    stalled: int = 0
+
+
+class Checkpoint:
+    """Saves and restores a `State` with the variables of a model, its sampler and its optimizer.
+
+    Args:
+        path: The file.
+        fingerprint: Stands for the program, data and settings. Only the same run is resumed.
+    """
+
+    def __init__(self, path: FilePath, fingerprint: str) -> None:
+        self.path, self._fingerprint = Path(path), fingerprint
+        self._due = 0.0
+
+    def save(self, state: State, variables: Sequence[Any]) -> None:
+        """Writes the file, unless that would take more than a tenth of the run's time."""
+        start = time.monotonic()
+        if start < self._due:
+            return
+        notes = json.dumps([self._fingerprint, state.history, state.best, state.stalled])
+        arrays = {f"variable_{n}": ops.convert_to_numpy(x) for n, x in enumerate(variables)}
+        arrays |= {f"best_{n}": x for n, x in enumerate(state.weights)}
+        try:
+            with replacing(self.path) as draft, open(draft, "wb") as file:
+                np.savez(file, notes=notes, **arrays)
+        except TPrismError as error:
+            warnings.warn(f"{error} Training goes on without a new checkpoint.", stacklevel=2)
+        self._due = start + (time.monotonic() - start) * _WORK_TO_WRITING
+
+    def restore(self, variables: Sequence[Any]) -> State:
+        """Assigns the saved variables and returns the state, or else the state of a new run."""
+        if not self.path.exists():
+            return State()
+        try:
+            with open(self.path, "rb") as file, np.load(file) as saved:
+                fingerprint, history, best, stalled = json.loads(saved["notes"].item())
+                if fingerprint != self._fingerprint:
+                    return self._afresh("is of another program, data or settings")
+                values = [saved[f"variable_{n}"] for n in range(len(variables))]
+                count = sum(name.startswith("best_") for name in saved.files)
+                weights = [saved[f"best_{n}"] for n in range(count)]
+        except Exception as error:  # A damaged file can fail in any way.
+            raise TPrismError(
+                f"{self.path} is damaged, or is not a checkpoint. Delete it to start afresh."
+            ) from error
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
+        return State(history, best, weights, stalled)
+
+    def _afresh(self, reason: str) -> State:
+        warnings.warn(f"The checkpoint {self.path} {reason}. Starting afresh.", stacklevel=2)
+        return State()

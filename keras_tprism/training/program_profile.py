@@ -1,0 +1,95 @@
+"""What a compiled program tells of itself that bears on how to train it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from keras_tprism.equations.form import Equations, Factor
+from keras_tprism.errors import ProgramError
+from keras_tprism.layer import TPrismLayer
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
+from keras_tprism.runtime.operators import dropout_rate
+
+_ROWS, _CANDIDATES = 16, 64
+_ENTRY_WORK = 32  # An entry that goes through memory costs about so many in a matrix product.
+
+
+@dataclass(frozen=True)
+class ProgramProfile:
+    """A program as training sees it.
+
+    Args:
+        answers: The goal variables that are predicted, the object last.
+        labelled: Whether the program itself scores every answer.
+        invertible: Whether its relations can have inverses.
+        multilinear: Whether a score is a sum of products, with no operator but dropout.
+        degree: The most rows of trainable tables that one term multiplies.
+        tables: The trainable tables that have no constraint.
+        work_a_pair: The cost of scoring one more candidate for a row, in multiplications.
+        entries_a_pair: The entries that this adds to the largest array.
+        entries_a_row: The entries of the largest array for a row, without candidates.
+    """
+
+    answers: tuple[str, ...]
+    labelled: bool
+    invertible: bool
+    multilinear: bool
+    degree: int
+    tables: tuple[str, ...]
+    work_a_pair: float
+    entries_a_pair: float
+    entries_a_row: float
+
+    @classmethod
+    def of(cls, layer: TPrismLayer) -> ProgramProfile:
+        """Reads them from an adapted layer."""
+        roles, answers = layer.roles, _answers(layer)
+        labelled = roles[answers[-1]] == "label"
+        plan = layer.plan(None if labelled else answers[-1], _ROWS, _CANDIDATES)
+        steps = [step for _, own in plan.clauses for step in own]
+        by_row = [step for step in steps if {ROW, INSTANCE} & set(step.output)]
+        crossed = [step for step in by_row if CANDIDATE in step.output]
+        pairs = _ROWS * _CANDIDATES
+        equations = layer.program.equations
+        tables = [x for x in equations.layout.tensors.values() if x.keys and not x.constant]
+        operators = [x for rule in equations.graph.rules for x in rule.operators]
+        widths = [x.size for x in by_row if CANDIDATE not in x.output]
+        return cls(
+            answers,
+            labelled,
+            invertible=list(roles.values())[:3] == ["lookup"] * 3,
+            multilinear=all(dropout_rate(x) is not None for x in operators),
+            degree=_degree(equations, {x.name for x in tables}),
+            tables=tuple(x.name for x in tables if x.constraint is None),
+            work_a_pair=max(1, sum(x.cost + _ENTRY_WORK * x.size for x in crossed) / pairs),
+            entries_a_pair=max([pairs, *(x.size for x in crossed)]) / pairs,
+            entries_a_row=max([_ROWS, *widths]) / _ROWS,
+        )
+
+
+def _degree(equations: Equations, tables: set[str]) -> int:
+    degrees = [0] * len(equations.kinds)
+
+    def of(factor: Factor) -> int:
+        return degrees[factor.source] if factor.kind == "subgoal" else factor.source in tables
+
+    for n, kind in enumerate(equations.kinds):  # A subgoal's kind comes before its caller's.
+        degrees[n] = max(sum(map(of, product.factors)) for product in kind.products)
+    return max(degrees, default=0)
+
+
+def _answers(layer: TPrismLayer) -> tuple[str, ...]:
+    roles = layer.roles
+    names = list(roles)
+    labels = [name for name in names if roles[name] == "label"]
+    if labels:
+        return (labels[-1],)
+    ends = dict.fromkeys([names[0], names[min(2, len(names) - 1)]])
+    answers = tuple(name for name in ends if roles[name] == "lookup")
+    if not answers:
+        raise ProgramError(
+            f"the program inspects {' and '.join(ends)} of {layer.goal}, so rivals cannot be "
+            "sampled. Let the subject or object be only a key of tensors, or train a TPrismLayer "
+            "on labelled goals."
+        )
+    return answers

@@ -1,0 +1,128 @@
+"""`tp.train`: from a program and facts to a trained model, with nothing else to choose."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import keras
+import pandas as pd
+
+from keras_tprism.data.text import FilePath
+from keras_tprism.training.checkpoint import Checkpoint
+from keras_tprism.training.job import TrainingJob
+from keras_tprism.training.loop import Loop, as_model
+from keras_tprism.training.model_files import require_model_path, save_model
+from keras_tprism.training.progress import ShownRanking
+from keras_tprism.training.settings import Settings
+
+_MOST_RANKED = 3000
+
+
+@dataclass(frozen=True)
+class Training:
+    """What `tp.train` returns.
+
+    Attributes:
+        model: A `keras.Sequential` of the one layer, with the best weights. It is not compiled.
+        settings: The settings that were used.
+        best: The row of `history` whose weights were kept.
+        stopped: `"converged"`, `"epochs"` or `"interrupted"`.
+        history: A row for each validation: `epoch`, `loss`, `val_mrr`, `val_hits@k`, `seconds`.
+        train: The rows that were trained on.
+        valid: The validation rows. There may be none.
+    """
+
+    model: keras.Model
+    settings: Settings
+    best: dict[str, float]
+    stopped: str
+    history: pd.DataFrame = field(repr=False)
+    train: pd.DataFrame = field(repr=False)
+    valid: pd.DataFrame = field(repr=False)
+
+
+def train(
+    program: FilePath | None,
+    triples: Any,
+    valid: Any = None,
+    *,
+    output: FilePath | None = None,
+    checkpoint: FilePath | bool = True,
+    vocabulary: Any = None,
+    triples_as: str | None = None,
+    seed: int = 0,
+    verbose: bool = True,
+    **options: Any,
+) -> Training:
+    """Trains a program on facts until its validation MRR stalls, and keeps the best weights.
+
+    Ctrl-C ends training early, and the best model so far is saved and returned.
+
+    Args:
+        program: The path of a program, or the name of a bundled one. `None` with `source=`.
+        triples: A DataFrame of true goals, with a column for each variable of the goal.
+        valid: Validation rows. By default some of `triples` are held out. With `False`, all are
+            trained on, for a fixed number of epochs.
+        output: A `.keras` file to save the model to.
+        checkpoint: A file to resume from, and to keep the run's state in until it ends. By
+            default `output` with `.checkpoint` added. `False` keeps none.
+        vocabulary: DataFrames, such as test rows, whose symbols the model should also have.
+        triples_as: The predicate as which the program reads the training rows. A row is hidden
+            from it while that row is scored.
+        seed: Seeds the held-out rows, the initial tensors, the order and the sampling.
+        verbose: Whether to show progress on standard error.
+        **options: Fields of `Settings`, such as `epochs`, and arguments of `TPrismLayer`, such as
+            `index_ranges`, `facts`, `operators` or `loss`. They replace what would be chosen.
+
+    Raises:
+        TPrismError: If the loss becomes NaN, or the model cannot be written.
+
+    Example:
+
+    ```python
+    data = tp.datasets.load("geonames")
+    model = tp.train("distmult.pl", data.train, data.valid).model
+    tp.predict(model, "rel(austria, borders, X)")
+    ```
+    """
+    if output is not None:
+        require_model_path(output)
+    job = TrainingJob.of(
+        program,
+        triples,
+        valid,
+        vocabulary=vocabulary,
+        triples_as=triples_as,
+        seed=seed,
+        verbose=verbose,
+        **options,
+    )
+    layer, rows, valid = job.layer(), job.rows, job.valid
+    job.announce(layer)
+    ranking = None
+    if not valid.empty:
+        ranked = valid.sample(min(len(valid), _MOST_RANKED), random_state=seed)
+        ranking = ShownRanking(job.progress, layer, ranked, [rows, valid], side=job.profile.answers)
+    loop = Loop(layer, layer.encode(rows), ranking, job.settings, seed, job.progress)
+    path = _checkpoint_path(checkpoint, output)
+    saved = None if path is None else Checkpoint(path, job.fingerprint(layer))
+    stopped = loop.run(saved)
+
+    model = as_model(layer)
+    if output is not None:
+        save_model(model, output)
+    if saved is not None and stopped != "interrupted":
+        saved.path.unlink(missing_ok=True)
+    history = loop.state.history
+    best = history[loop.state.best]
+    return Training(model, job.settings, best, stopped, pd.DataFrame(history), rows, valid)
+
+
+def _checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:
+    if isinstance(checkpoint, bool):
+        return f"{os.fspath(output)}.checkpoint" if checkpoint and output is not None else None
+    if output is not None and os.path.realpath(checkpoint) == os.path.realpath(output):
+        raise ValueError(f"`checkpoint` and `output` must be two files. Received: {output}")
+    return checkpoint

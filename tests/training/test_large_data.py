@@ -1,0 +1,94 @@
+"""What lets a graph be larger than memory, at a small size."""
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+
+import keras_tprism as tp
+from keras_tprism.layer import initial_values
+from keras_tprism.logic import columns as relation
+
+
+@pytest.fixture
+def path(triples, tmp_path):
+    triples.to_csv(tmp_path / "facts.tsv", sep="\t", index=False, header=False)
+    return tmp_path / "facts.tsv"
+
+
+def test_a_stream_stands_for_its_frame(path, triples, distmult, monkeypatch):
+    def chunks():
+        return tp.iter_triples(path, chunk_size=7)
+
+    whole = distmult()
+    layer = tp.TPrismLayer("distmult.pl", index_ranges={"i": 8}).adapt(chunks())
+    assert layer.symbols("S") == whole.symbols("S")
+    np.testing.assert_array_equal(layer.encode(chunks()), whole.encode(triples))
+    expected = tp.evaluate(whole, triples[:9], triples)
+    assert tp.evaluate(whole, triples[:9], chunks()) == expected != tp.evaluate(whole, triples[:9])
+    monkeypatch.setattr(relation, "_CHUNK_ROWS", 5)
+    assert tp.evaluate(whole, triples[:9], triples) == expected
+
+
+def test_a_used_stream_is_not_taken_for_no_facts(path, triples, distmult):
+    layer, chunks = distmult(), tp.iter_triples(path)
+    layer.encode(chunks)
+    with pytest.raises(tp.DataError, match="used up"):
+        tp.evaluate(layer, triples, chunks)
+
+
+def test_fit_streams_every_row_in_each_epoch(path, triples, distmult):
+    layer = distmult(loss=tp.losses.SampledSoftmax(8))
+    batches = tp.stream(layer, path, 16, chunk_size=25)
+    first, second = (np.concatenate(list(batches)).tolist() for _ in range(2))
+    assert first != second
+    assert sorted(first) == sorted(second) == sorted(layer.encode(triples).tolist())
+    model = keras.Sequential([layer])
+    model.compile(tp.optimizers.LazyAdagrad())
+    losses = model.fit(batches, epochs=3, shuffle=False, verbose=0).history["loss"]
+    assert losses[-1] < losses[0]
+    assert int(model.optimizer.iterations) == 3 * 6
+
+
+@pytest.mark.parametrize("program", ["distmult.pl", "complex.pl"])
+@pytest.mark.parametrize("initializer", [None, "he_normal", "random_normal"])
+def test_a_table_drawn_in_blocks_has_its_initializers_spread(program, initializer, monkeypatch):
+    def table():
+        options = {"vocabularies": {"v": 1003, "r": 1}, "index_ranges": {"i": 16}}
+        return tp.TPrismLayer(program, initializer=initializer, **options).get_tensor("v")
+
+    whole = table()
+    monkeypatch.setattr(initial_values, "_BLOCK_ENTRIES", 1600)
+    blocks = table()
+    assert blocks.std() == pytest.approx(whole.std(), rel=0.03)
+    assert len(np.unique(blocks.reshape(1003, -1), axis=0)) == 1003
+
+
+def test_terms_nested_past_the_limit_are_refused():
+    source = """
+        p(N) :- nested(N, Name), tensor(w(Name), []).
+        nested(0, z).
+        nested(N, s(Name)) :- N > 0, M is N-1, nested(M, Name).
+    """
+    layer = tp.TPrismLayer(source=source).adapt([90])
+    assert np.isfinite(layer.query("p(90)"))
+    with pytest.raises(tp.ProgramError, match=r"w\(s\(s.*limit on term depth"):
+        layer.adapt([5000])
+    cell = []
+    for _ in range(5000):
+        cell = [cell]
+    with pytest.raises(tp.DataError, match=r"Row 1, column 'n'.*limit on term depth"):
+        layer.encode(pd.DataFrame({"n": np.array([90, None], object)}).map(lambda x: x or cell))
+
+
+@pytest.mark.parametrize("storage", ["python", "pyarrow"])
+def test_text_is_factorised_alike_in_each_storage(storage):
+    def column(*cells):
+        frame = pd.DataFrame({"name": pd.array(cells, pd.StringDtype(storage))})
+        return relation.columns_of(frame)[0]
+
+    names = column("b", "007", "b")
+    assert (names.values, names.codes.tolist()) == (["b", "007"], [0, 1, 0])
+    for empty in ("", None):
+        with pytest.raises(tp.DataError, match="Row 1, column 'name': the cell is empty"):
+            column("a", empty)

@@ -1,0 +1,154 @@
+"""`tp.train`: its choices, its stopping, and what it does on faults."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import keras_tprism as tp
+from keras_tprism.training import checkpoint, loop
+from keras_tprism.training.layer_factory import LayerFactory
+from keras_tprism.training.settings import Settings
+
+# Each of 60 people knows the five others of their family, and follows those of the next.
+FACTS = pd.DataFrame(
+    [
+        (f"p{a}", relation, f"p{b}")
+        for a in range(60)
+        for b in range(60)
+        for step, relation in enumerate(["knows", "follows"])
+        if a != b and b // 6 == (a // 6 + step) % 10
+    ],
+    columns=["subject", "relation", "object"],
+)
+SMALL = {"index_ranges": {"i": 16}, "verbose": False}
+DISTANCE = """
+:- set_index_range(d,16).
+near(A,How,B) :- operator(neg), operator(l1_norm), gap(A,How,B).
+gap(A,How,_) :- tensor(place(A),[d]), tensor(move(How),[d,e]).
+gap(_,_,B) :- scalar(-1), tensor(place(B),[e]).
+"""
+RULES = """
+rel(S,R,O) :- edge(S,A,X), edge(X,B,O), tensor(w(R,A,B),[]).
+rel(S,R,O) :- edge(S,A,O), tensor(direct(R,A),[]).
+rel(_,_,_) :- scalar(0).
+"""
+
+
+def interrupt_round(monkeypatch, number):
+    """Presses Ctrl-C after the steps of a round, when the weights are past the last validation."""
+    real = loop.Loop._round
+
+    def round_(self):
+        figures = real(self)
+        if len(self.state.history) + 1 == number:
+            raise KeyboardInterrupt
+        return figures
+
+    monkeypatch.setattr(loop.Loop, "_round", round_)
+
+
+def test_defaults_hold_out_rows_stop_early_and_keep_the_best_weights():
+    facts = FACTS.sample(frac=0.6, random_state=0).set_axis([7] * 396)
+    run = tp.train("complex.pl", facts, **SMALL)
+    assert (len(run.train), len(run.valid)) == (376, 20)
+    assert run.train.merge(run.valid).empty
+    assert run.stopped == "converged"
+    assert run.history.val_mrr.iloc[-1] < run.best["val_mrr"] == run.history.val_mrr.max()
+    assert tp.evaluate(run.model, run.valid, run.train)["mrr"] == pytest.approx(run.best["val_mrr"])
+    assert run.best["val_mrr"] > 0.2
+
+
+@pytest.mark.parametrize(
+    ("program", "facts", "options"),
+    [
+        (None, FACTS, {"source": DISTANCE, "verbose": False}),
+        pytest.param(
+            None,
+            FACTS,
+            {"source": RULES, "triples_as": "edge", "verbose": False},
+            marks=pytest.mark.slow,
+        ),
+        ("distmult_all.pl", FACTS.query("relation == 'knows'"), SMALL),
+        pytest.param(
+            "tcomplex.pl",
+            FACTS.assign(year=lambda f: f.relation.str.len()),
+            SMALL,
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["distance", "rules", "label", "four columns"],
+)
+def test_other_kinds_of_program_learn(program, facts, options):
+    assert tp.train(program, facts, epochs=10, **options).best["val_mrr"] > 0.35
+
+
+def test_settings_follow_the_plan_and_the_graph():
+    def chosen(source, candidates):
+        traits = LayerFactory(None, None, {"source": source}).traits(FACTS)
+        return Settings.choose(traits, 100_000, candidates, validated=True)
+
+    product = ":- set_index_range(d,256).\np(A,B,C) :- tensor(x(A),[d]), tensor(y(B),[d]), "
+    product += "tensor(x(C),[d])."
+    assert chosen(product, 1500).negatives == 1500
+    assert chosen(product, 50_000).negatives == 1024
+    assert chosen(DISTANCE.replace("16", "256"), 50_000).negatives < 256
+
+
+def test_an_interrupted_run_keeps_its_best_and_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_WORK_TO_WRITING", 0)
+    path, options = tmp_path / "m.keras", {"epochs": 20, "negatives": 8, "batch_size": 32, **SMALL}
+    whole = tp.train("distmult.pl", FACTS, False, **options)
+
+    with monkeypatch.context() as patch:
+        interrupt_round(patch, 3)
+        part = tp.train("distmult.pl", FACTS, False, output=path, **options)
+    assert (part.stopped, len(part.history)) == ("interrupted", 2)
+    with np.load(f"{path}.checkpoint") as saved:
+        np.testing.assert_array_equal(tp.load_model(path).get_weights()[0], saved["best_0"])
+
+    resumed = tp.train("distmult.pl", FACTS, False, output=path, **options)
+    assert resumed.history[:2].equals(part.history)
+    np.testing.assert_allclose(resumed.model.get_weights()[0], whole.model.get_weights()[0], 1e-5)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_other_data_is_not_resumed(tmp_path, monkeypatch):
+    interrupt_round(monkeypatch, 2)
+    options = {"checkpoint": tmp_path / "state", **SMALL}
+    tp.train("distmult.pl", FACTS, False, **options)
+    with pytest.warns(UserWarning, match="another program, data or settings"):
+        tp.train("distmult.pl", FACTS[1:], False, **options)
+    (tmp_path / "state").write_bytes((tmp_path / "state").read_bytes()[:-99])
+    with pytest.raises(tp.TPrismError, match="state is damaged"):
+        tp.train("distmult.pl", FACTS, False, **options)
+
+
+def test_an_interrupt_before_any_validation_leaves_the_earlier_model(tmp_path, monkeypatch):
+    (path := tmp_path / "m.keras").write_text("earlier")
+    interrupt_round(monkeypatch, 1)
+    with pytest.raises(KeyboardInterrupt):
+        tp.train("distmult.pl", FACTS, output=path, **SMALL)
+    assert path.read_text() == "earlier"
+
+
+def test_a_nan_loss_stops_training_and_leaves_the_earlier_model(tmp_path):
+    (path := tmp_path / "m.keras").write_text("earlier")
+    with pytest.raises(tp.TPrismError, match=r"loss became NaN.*learning_rate"):
+        tp.train("distmult.pl", FACTS, output=path, learning_rate=1e30, **SMALL)
+    assert path.read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("program", "options", "message"),
+    [
+        ("distmult.pl", {"epochs": 0}, "epochs"),
+        ("distmult.pl", {"learning_rate": float("nan")}, "learning_rate"),
+        ("distmult.pl", {"output": "model.h5"}, r"end in \.keras"),
+        ("distmult.pl", {"output": "no/such/m.keras"}, "not a writable folder"),
+        ("mlp.pl", {}, "no dense input"),
+    ],
+)
+def test_mistakes_are_refused_before_training(program, options, message):
+    with pytest.raises((ValueError, tp.TPrismError), match=message):
+        tp.train(program, FACTS, **options)
