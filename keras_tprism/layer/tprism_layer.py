@@ -30,7 +30,7 @@ from keras_tprism.prolog import Source
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.keras_internals import (
-    announce_export,
+    GrowingLayer,
     asked_by_sequential,
     in_symbolic_scope,
 )
@@ -41,7 +41,7 @@ Unproved = Literal["error", "zero"]
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
-class TPrismLayer(keras.Layer):
+class TPrismLayer(GrowingLayer):
     """A logic program as a layer. Its output is the value `q(G)` of each goal in the batch.
 
     ```python
@@ -311,9 +311,6 @@ class TPrismLayer(keras.Layer):
     def _output_dtype(self) -> str:
         return self.compute_dtype if self.semiring == "real" else self._state.exact_dtype
 
-    def _lock_state(self) -> None:
-        """Unlike most layers, this one may get its weights after it is built, from `adapt`."""
-
     def _split(self, inputs: Any) -> tuple[Any, dict[int, Any], Any]:
         """The encoded columns, the dense inputs by slot and the rows' weights; or their shapes."""
         return split_inputs(self.program.goal, self.weighted, inputs)
@@ -360,11 +357,6 @@ class TPrismLayer(keras.Layer):
         for loss in losses:
             self.add_loss(loss)
         return output
-
-    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> Any:
-        if save_type == "savedmodel":
-            announce_export()
-        return super()._trackable_children(save_type, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
         state, serialize = self._state, keras.saving.serialize_keras_object

@@ -23,6 +23,7 @@ from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Term, readable
 from keras_tprism.optimizers import mark_as_table
 from keras_tprism.runtime import constraints
+from keras_tprism.runtime.keras_internals import forget_weight, order_weights
 from keras_tprism.runtime.store import Store, without_padding
 
 
@@ -101,10 +102,9 @@ class Weights:
                 )
                 grown[tuple(map(slice, kept.shape))] = kept
                 _assign(new, grown)
-                layer._untrack_variable(old)
+                forget_weight(layer, old)
         if changed:  # A saved optimizer lists its state in the order of the weights.
-            order = {id(made[tensor.name]): n for n, tensor in enumerate(trainable)}
-            layer._trainable_variables.sort(key=lambda weight: order.get(id(weight), -1))
+            order_weights(layer, [made[tensor.name] for tensor in trainable])
         self.layout = layout
         return changed
 

@@ -5,20 +5,26 @@ from __future__ import annotations
 import gc
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import keras
+from keras.src.backend.common.stateless_scope import get_stateless_scope
 from keras.src.backend.common.symbolic_scope import in_symbolic_scope
 from keras.src.losses.loss import unscale_loss_for_distribution
 
 __all__ = [
+    "GrowingLayer",
     "Note",
-    "announce_export",
     "asked_by_sequential",
+    "current_weights",
+    "forget_weight",
+    "has_training_state",
     "in_symbolic_scope",
     "note_of",
+    "order_weights",
     "refresh_models",
     "take_note",
     "unscale_loss_for_distribution",
@@ -46,6 +52,54 @@ def announce_export() -> None:
     names = frames["export_saved_model"].f_locals
     for listener in EXPORT_LISTENERS:
         listener(names["model"], names["export_archive"])
+
+
+class GrowingLayer(keras.Layer):
+    """A layer that may get and lose weights after it is built, and that hears of its export."""
+
+    def _lock_state(self) -> None:
+        """Keras would refuse new weights from here on."""
+
+    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> Any:
+        if save_type == "savedmodel":
+            announce_export()
+        return super()._trackable_children(save_type, **kwargs)
+
+
+def forget_weight(layer: keras.Layer, weight: keras.Variable) -> None:
+    """Takes a weight out of a layer."""
+    layer._untrack_variable(weight)
+
+
+def order_weights(layer: keras.Layer, weights: Sequence[keras.Variable]) -> None:
+    """Puts a layer's trainable weights in this order, after any others."""
+    order = {id(weight): n for n, weight in enumerate(weights)}
+    layer._trainable_variables.sort(key=lambda weight: order.get(id(weight), -1))
+
+
+def has_training_state(layer: keras.Layer) -> bool:
+    """Whether a call in training draws random numbers or updates batch statistics."""
+    return any(
+        isinstance(part, keras.layers.BatchNormalization) or part._seed_generators
+        for part in layer._flatten_layers()
+    )
+
+
+def current_weights() -> Callable[[], AbstractContextManager[None]]:
+    """Makes contexts in which weights have their values of now, after JAX's step has moved on."""
+    scope = get_stateless_scope()
+    values = {
+        key: keras.ops.stop_gradient(value) if keras.ops.is_tensor(value) else value
+        for key, value in (scope.state_mapping.items() if scope else ())
+    }
+
+    @contextmanager
+    def again() -> Iterator[None]:
+        with keras.StatelessScope() as later:
+            later.state_mapping.update(values)
+            yield
+
+    return again
 
 
 def refresh_models(layer: keras.Layer, new_weights: bool) -> None:

@@ -11,6 +11,7 @@ from keras import ops
 
 from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Struct, Term
+from keras_tprism.runtime.keras_internals import has_training_state
 from keras_tprism.runtime.operands import Array
 
 
@@ -105,12 +106,7 @@ class Operators:
     def is_repeatable(self, operator: Term) -> bool:
         """Whether two calls in training give the same result and leave no state behind."""
         layer = self.given.get(operator)
-        if not isinstance(layer, keras.Layer):
-            return True
-        return not any(
-            isinstance(part, keras.layers.BatchNormalization) or part._seed_generators
-            for part in layer._flatten_layers()
-        )
+        return not (isinstance(layer, keras.Layer) and has_training_state(layer))
 
 
 def _result_shape(name: str, function: Callable, sizes: tuple) -> tuple[int, ...]:

@@ -10,7 +10,8 @@ import keras
 import numpy as np
 import pandas as pd
 from keras import ops
-from keras.src.backend.common.stateless_scope import get_stateless_scope
+
+from keras_tprism.runtime.keras_internals import current_weights
 
 Array = Any
 _TORCH = keras.backend.backend() == "torch"
@@ -148,12 +149,10 @@ def pull_back(
 def with_gradient(arrays: list[Array], backward: Callable[[list[Array]], list[Array]]) -> list:
     if not _TORCH:
         # By then Keras has left the scope in which an operator's weights have their values.
-        scope = get_stateless_scope()
-        weights = detached(dict(scope.state_mapping)) if scope else {}
+        weights = current_weights()
 
         def later(_: None, given: list[Array]) -> tuple:
-            with keras.StatelessScope() as again:
-                again.state_mapping.update(weights)
+            with weights():
                 return (backward(given),)
 
         identity = jax.custom_vjp(lambda values: values)
