@@ -5,6 +5,8 @@
 :- use_module(reply).
 :- use_module(loader).
 :- use_module(calls).
+:- use_module(negation).
+:- use_module(problog).
 :- use_module(library(sandbox)).
 
 /** <module> Checks a program, and makes its plain Prolog callable in the module `program`.
@@ -19,14 +21,6 @@ program:get_values(Switch, Values) :- program:values(Switch, Found), !, Values =
 :- dynamic program:values/2, program:tensor_atom/2, program:tensor_atom/3, program:index_list/1,
            program:index_list/2, program:index_atoms/1, program:get_values/2.
 
-:- multifile sandbox:safe_primitive/1.
-sandbox:safe_primitive(install:set_range(_, _)).
-sandbox:safe_primitive(install:hidden_value(_)).
-% Printing is harmless, for the output goes nowhere.
-sandbox:safe_primitive(system:write(_)).
-sandbox:safe_primitive(system:writeq(_)).
-sandbox:safe_primitive(system:nl).
-
 set_range(Index, Size) :-
     must_be(ground, Index),
     must_be(positive_integer, Size),
@@ -37,6 +31,15 @@ hidden_value(Predicate) :-
     fault(none, "~q has a tensor value, but plain Prolog called it through a variable. Call it \c
                  directly, or with subgoal/2.", [Predicate]).
 
+% The sandbox accepts these only once the predicates exist.
+:- multifile sandbox:safe_primitive/1.
+sandbox:safe_primitive(install:set_range(_, _)).
+sandbox:safe_primitive(install:hidden_value(_)).
+% Printing is harmless, for the output goes nowhere.
+sandbox:safe_primitive(system:write(_)).
+sandbox:safe_primitive(system:writeq(_)).
+sandbox:safe_primitive(system:nl).
+
 %!  declare_relation(+Indicator) is det.
 %   The rows of Indicator come from a table.
 declare_relation(Predicate) :-
@@ -46,6 +49,7 @@ declare_relation(Predicate) :-
 %!  declare_predicates is det.
 %   Makes the program's own names shadow the library's.
 declare_predicates :-
+    refuse_problog,
     forall(( defined(Predicate), once(predicate_clause(Predicate, Id, _, _)) ),
            declare(Predicate, clause(Id))),
     forall(( directive(dynamic(Spec), Place), specified(Spec, Predicate) ),
@@ -88,7 +92,8 @@ install_program(Trusted) :-
            run(Directive, Place, Trusted)),
     forall(( defined(Predicate), needs_table(Predicate) ), table(program:Predicate)),
     forall(( directive(table(Spec), Place), moded(Spec, Moded) ),
-           table_moded(Moded, Place, Trusted)).
+           table_moded(Moded, Place, Trusted)),
+    refuse_undefined.
 
 imports(Directive) :-
     memberchk(Directive, [use_module(_), use_module(_, _), ensure_loaded(_)]).
@@ -158,7 +163,9 @@ install(Name/Arity) :-
     ).
 install(Predicate) :-
     forall(predicate_clause(Predicate, Id, Head, Body),
-           catch(assertz(program:(Head :- Body)), Error, fault_from(clause(Id), Error))).
+           (   guarded_body(Id, Predicate, Body, Guarded),
+               catch(assertz(program:(Head :- Guarded)), Error, fault_from(clause(Id), Error))
+           )).
 
 % The clauses through which the search enters plain Prolog. The sandbox follows it from there.
 exposed_clause(Id, Body) :-

@@ -26,7 +26,8 @@ load_source(File) :-
     !.
 load_source(File) :-
     assertz(loaded(File)),
-    source(File, Text),
+    source(File, Raw),
+    escape_bidi(Raw, Text),
     open_string(Text, In),
     repeat,
     next_term(In, File, Text, Term, Names, Place),
@@ -34,6 +35,21 @@ load_source(File) :-
     ->  !
     ;   catch(take(Term, Names, Place), error(E, C), fault_from(Place, error(E, C))),
         fail
+    ).
+
+% From version 10.1.7 the reader refuses bidirectional controls, even in quotes and comments.
+escape_bidi(Raw, Text) :-
+    findall(Code, ( between(0x202A, 0x202E, Code) ; between(0x2066, 0x2069, Code) ), Codes),
+    foldl(escape_code, Codes, Raw, Text).
+
+escape_code(Code, Raw, Text) :-
+    char_code(Character, Code),
+    atomic_list_concat(Parts, Character, Raw),
+    (   Parts = [_]
+    ->  Text = Raw
+    ;   format(atom(Escape), "\\x~16r\\", [Code]),
+        atomic_list_concat(Parts, Escape, Joined),
+        atom_string(Joined, Text)
     ).
 
 next_term(In, File, Text, Term, Names, at(File, Line, Written)) :-
@@ -61,9 +77,12 @@ syntax_fault(File, Text, What, Where) :-
     format(atom(Name), "~w", [What]),
     atomic_list_concat(Words, '_', Name),
     atomic_list_concat(Words, ' ', Cause),
-    fault(at(File, Line, Written),
-          "syntax error: ~w. Check the brackets, quotes, commas and full stops here and just \c
-           above.", [Cause]).
+    (   split_string(Written, "%'\"", "", [Code|_]), sub_string(Code, _, _, _, "::")
+    ->  Cure = "ProbLog's `::` is not part of this language: use scalar/1 for a fixed weight, \c
+                and msw/2 for a learned choice."
+    ;   Cure = "Check the brackets, quotes, commas and full stops here and just above."
+    ),
+    fault(at(File, Line, Written), "syntax error: ~w. ~s", [Cause, Cure]).
 
 take(Term, _, Place) :-
     \+ callable(Term),
@@ -79,6 +98,13 @@ take((Head :- Body), Names, Place) :- !, add_clause(Head, Body, Names, Place, _)
 take(Head, Names, Place) :- add_clause(Head, true, Names, Place, _).
 
 %!  add_clause(+Head, +Body, +VariableNames, +Place, -Id) is det.
+add_clause(Head, _, _, Place, _) :-
+    subsumes_term(_:_, Head),
+    arg(2, Head, Weight),
+    number(Weight),
+    !,
+    fault(Place, "a head cannot carry a probability. Write scalar(~w) in the body, or use msw/2 \c
+                  for a learned choice.", [Weight]).
 add_clause(Head, _, _, Place, _) :-
     ( \+ callable(Head) ; Head = _:_ ; Head = (_, _) ),
     !,
@@ -130,7 +156,8 @@ include_source(Name, Place) :-
     ).
 
 %!  read_goal(+Text, -Goal, -VariableNames) is det.
-read_goal(Text, Goal, Names) :-
+read_goal(Raw, Goal, Names) :-
+    escape_bidi(Raw, Text),
     (   catch(term_string(Goal, Text, [variable_names(Names), module(program)]), _, fail),
         callable(Goal),
         Goal \== end_of_file
