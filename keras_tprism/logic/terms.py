@@ -72,6 +72,7 @@ _LETTERS = dict(zip("abfnrtves", "\a\b\f\n\r\t\v\x1b ", strict=True))
 _NESTS = dict(zip("([{)]}", (1, 1, 1, -1, -1, -1), strict=True))
 _PLAIN_ATOM = re.compile(r"[a-z][a-zA-Z0-9_]*")
 _NEEDS_ESCAPE = re.compile(r"['\"\\\x00-\x1f\x7f-\x9f\u2028\u2029\ufeff]")
+_BIDI = re.compile(r"[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]")
 
 
 def parse(text: str) -> Term:
@@ -170,6 +171,12 @@ def _escape(match: re.Match[str]) -> str:
 def quoted(text: str, quote: str = "'") -> str:
     """Text as a quoted Prolog atom, or with `quote='"'` a string."""
     return quote + _NEEDS_ESCAPE.sub(_escape, text) + quote
+
+
+def escape_bidi(text: str) -> str:
+    """Prolog text whose quoted names spell out their bidirectional control characters, which
+    SWI-Prolog refuses from version 10.1.7. `show` keeps them, as saved models hold its text."""
+    return text if text.isascii() else _BIDI.sub(_escape, text)
 
 
 def show(term: Term) -> str:

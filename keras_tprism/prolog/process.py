@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_tprism.errors import ProgramError, TPrismError
+from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Ints
 from keras_tprism.prolog.child import NO_PROLOG
 
@@ -33,7 +34,7 @@ def run(request: Iterable[str], seconds: float) -> tuple[list[str], Ints]:
     with tempfile.TemporaryDirectory(prefix="keras-tprism-") as name:
         folder = Path(name)
         with open(folder / "request", "w", encoding="utf-8", newline="\n") as file:
-            file.writelines(f"{line} .\n" for line in request)
+            file.writelines(f"{terms.escape_bidi(line)} .\n" for line in request)
         status = _supervise(folder, seconds)
         log = (folder / "log").read_text(errors="replace").strip()[-500:]
         if status == NO_PROLOG:
