@@ -6,25 +6,16 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from keras_tprism.data.layout import Layout, is_comment
+from keras_tprism.data.column_names import known_roles, may_be_a_label, plain
+from keras_tprism.data.doubts import HEADER_OR_FACT, NUMBER, WORDS, keeping_true_rows
+from keras_tprism.data.layout import Layout, are_truth_values, is_comment
 from keras_tprism.data.request import ROLES, Request, Row, excerpt
 from keras_tprism.errors import DataError
 
 SAMPLE_ROWS = 200
 _MAX_TITLE_ROWS = 20
-
-# For each role, the names that settle it, then those that count only if none of these is there.
-_NAMES = (
-    ("subject head", "s h subj source src from lhs entity entity1 e1 node1 start"),
-    ("relation predicate", "p r rel pred relationship property attribute edge type label verb"),
-    ("object tail", "o t obj target dst destination to rhs value entity2 e2 node2 end"),
-)
-_ROLE_OF = {
-    name: (role, rank)
-    for role, ranks in enumerate(_NAMES)
-    for rank, names in enumerate(ranks)
-    for name in names.split()
-}
+_RULE = re.compile(r":?-{3,}:?|")  # under the header of a Markdown table
+_NUMBERED = re.compile(r"(|v|x|f|_c|col|column|field|var)[ _]?(\d{1,3})", re.IGNORECASE)
 
 
 def find_layout(sample: Sequence[Row], request: Request) -> Layout:
@@ -36,34 +27,42 @@ def find_layout(sample: Sequence[Row], request: Request) -> Layout:
     """
     index = _find_header(sample, request)
     if index is None:
-        return _without_header(sample, request)
-    layout = layout_under(*sample[index], request)
-    if index + 1 < len(sample):  # a quoted header can take up several lines
-        layout.first_line = sample[index + 1][0]
+        layout, rows = _without_header(sample, request), sample
+    else:
+        rows = sample[index + 1 :]
+        layout = layout_under(*sample[index], request, [cells for _, cells in rows])
+        if rows and _is_rule(rows[0][1]):
+            layout.first_line, rows = rows[0][0] + 1, rows[1:]
+        if rows:  # a quoted header can take up several lines
+            layout.first_line = rows[0][0]
+    layout.uneven = _may_be_uneven([cells for _, cells in rows], layout)
     return layout
 
 
-def layout_under(line: int, header: list[str], request: Request) -> Layout:
-    """Returns the layout of a table with this header."""
+def layout_under(
+    line: int, header: list[str], request: Request, rows: Sequence[list[str]] = ()
+) -> Layout:
+    """Returns the layout of a table with this header, and perhaps these first rows."""
     width = _filled_width(header)
     positions = [_position(column, line, header, request) for column in request.chosen]
-    positions = positions or _positions_by_role(line, header, request)
+    positions = positions or _positions_by_role(line, header, rows, request)
     names = request.result_names([header[position] for position in positions])
-    return Layout(request, names, positions, width, first_line=line + 1, header=header)
+    left_out = [] if request.chosen else [i for i in range(width) if i not in positions]
+    flags: dict[int, set[str]] = {i: set() for i in left_out if may_be_a_label(header[i])}
+    return Layout(request, names, positions, width, line + 1, header, flags=flags)
 
 
 def is_header(cells: Sequence[str], request: Request) -> bool:
     """Whether a row has the names that the caller chose, or else a known name for each role."""
-    wanted = {_plain(column) for column in request.chosen if isinstance(column, str)}
+    wanted = {plain(column) for column in request.chosen if isinstance(column, str)}
     if wanted:
-        return wanted <= {_plain(cell) for cell in cells}
-    return len({role for role, _, _ in _roles(cells)}) == len(ROLES)
+        return wanted <= {plain(cell) for cell in cells}
+    return len({role for role, _, _ in known_roles(cells)}) == len(ROLES)
 
 
 def _find_header(sample: Sequence[Row], request: Request) -> int | None:
-    by_name = any(isinstance(column, str) for column in request.chosen)
     if request.header is False:
-        if by_name:
+        if request.by_name:
             raise DataError("With header=False, give `columns` as positions from 0, not as names.")
         return None
     full: list[int] = []  # the rows so far that are wide enough to be facts
@@ -80,7 +79,48 @@ def _find_header(sample: Sequence[Row], request: Request) -> int | None:
             return index
         if sum(map(bool, cells)) >= request.count and not cells[0].startswith("# "):
             full.append(index)
-    return (full or [0])[0] if request.header or by_name else None
+    if request.header or request.by_name:
+        return (full or [0])[0]
+    if full and _must_be_header(sample[full[0]][1], [cells for _, cells in sample[full[0] + 1 :]]):
+        return full[0]
+    return None
+
+
+def _must_be_header(first: list[str], rest: list[list[str]]) -> bool:
+    """Whether the rows below leave no doubt that a row of unknown names is a header."""
+    if not rest:
+        return False
+    if _is_rule(rest[0]):
+        return True
+    columns = _columns(rest, len(first))
+    if not first[0] and _counts_up(columns[0]):  # pandas wrote its index
+        return True
+    named = [(cell, column) for cell, column in zip(first, columns, strict=True) if cell]
+    if len(named) < 2:
+        return False
+    numbered = [match for cell, _ in named if (match := _NUMBERED.fullmatch(cell))]
+    if len(numbered) == len(named) and _counts_up([match[2] for match in numbered]):
+        return any(column and not any(map(_NUMBERED.match, column)) for _, column in named)
+    if not {cell for cell, _ in named}.isdisjoint(cell for row in rest for cell in row):
+        return False
+    numeric = sum(len(column) > 2 and all(map(NUMBER.fullmatch, column)) for _, column in named)
+    if numeric > 1 and all(WORDS.fullmatch(cell) for cell, _ in named):
+        return True
+    roles = known_roles(first)
+    repeats = {i for i, column in enumerate(columns) if len(column) >= 2 * len(set(column)) > 0}
+    if len({found.role for found in roles}) == 2:
+        return bool(repeats) or len(named) == 2
+    return any(role == 1 and rank == 0 and i in repeats for role, rank, i in roles)
+
+
+def _may_be_uneven(rows: list[list[str]], layout: Layout) -> bool:
+    """Whether a row of another width has optional cells, and not a name that was cut in two."""
+    if layout.request.separator in (None, "\t"):
+        return True
+    widths = Counter(_filled_width(row) for row in rows if not is_comment(row, len(layout.names)))
+    odd = widths.total() - max(widths.values(), default=0)
+    narrowest = list(range(min(widths, default=0)))
+    return layout.positions == narrowest or odd >= max(2, widths.total() / 10)
 
 
 def _without_header(sample: Sequence[Row], request: Request) -> Layout:
@@ -91,6 +131,12 @@ def _without_header(sample: Sequence[Row], request: Request) -> Layout:
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
     margin = min(margin, max(width - request.count, 0))
     if request.header is None and len(rows) > 1 and sum(map(bool, first)) == 1 < width - margin:
+        if width == 3 and all(cell.isdecimal() for _, cells in rows for cell in cells if cell):
+            raise request.error(
+                line,
+                "a count above rows of three numbers is the layout of OpenKE, which has the "
+                f"relation last. For such a file, pass skip_lines={line} and columns=[0, 2, 1].",
+            )
         raise request.error(
             line,
             f"{excerpt(first[: _filled_width(first)])} is a short row, or a title with no known "
@@ -98,31 +144,27 @@ def _without_header(sample: Sequence[Row], request: Request) -> Layout:
             "header=True if column names follow.",
         )
     if request.chosen:
-        positions = [_position(column, line, [""] * width, request) for column in request.chosen]
+        positions = [
+            _position(column, line, [""] * max(widths), request) for column in request.chosen
+        ]
         margin = 0
     elif width - margin > request.count and request.count + margin not in widths:
-        raise _too_many_columns(line, first[margin:width], request)
+        raise _too_many_columns(line, first[:width], request, [cells for _, cells in rows])
     else:
         width = margin + request.count
         positions = list(range(margin, width))
     if request.header is None and request.count >= len(ROLES):
-        _doubt_first_row(rows, positions[1], request)
+        _refuse_half_a_header(rows, request)
     return Layout(request, request.result_names(), positions, width, sample[0][0], margin=margin)
 
 
-def _doubt_first_row(rows: Sequence[Row], relation: int, request: Request) -> None:
-    """Speaks up if the first row may be a header of names that are not known."""
+def _refuse_half_a_header(rows: Sequence[Row], request: Request) -> None:
     line, first = rows[0]
-    if any(not set(first).isdisjoint(filter(None, cells)) for _, cells in rows[1:]):
+    roles = known_roles(first)
+    if len({found.role for found in roles}) != 2 or all(found.rank for found in roles):
         return
-    ranks = {role: rank for role, rank, _ in sorted(_roles(first), reverse=True)}
-    cure = "Pass header=True if it is a header, or header=False if it is a fact."
-    if len(ranks) == 2 and 0 in ranks.values():
-        raise request.error(line, f"{excerpt(first)} could be a header or a fact. {cure}")
-    uses = Counter(cells[relation] for _, cells in rows[1:] if len(cells) > relation)
-    wordy = all(re.fullmatch(r"[^\W\d_][\w .()-]*", cell) for cell in first if cell)
-    if wordy and len(rows) > 5 and min(uses.values(), default=0) > 1:
-        request.warn(line, f"{excerpt(first)} is read as a fact, but is unlike the rest. {cure}")
+    if all(set(first).isdisjoint(filter(None, cells)) for _, cells in rows[1:]):
+        raise request.error(line, f"{excerpt(first)} could be a header or a fact. {HEADER_OR_FACT}")
 
 
 def _position(column: str | int, line: int, header: list[str], request: Request) -> int:
@@ -132,7 +174,7 @@ def _position(column: str | int, line: int, header: list[str], request: Request)
             raise request.error(line, f"{message}{len(header) - 1} here.", column)
         return column
     found = [i for i, cell in enumerate(header) if cell == column]
-    found = found or [i for i, cell in enumerate(header) if _plain(cell) == _plain(column)]
+    found = found or [i for i, cell in enumerate(header) if plain(cell) == plain(column)]
     if len(found) != 1:
         raise request.error(
             line,
@@ -143,12 +185,16 @@ def _position(column: str | int, line: int, header: list[str], request: Request)
     return found[0]
 
 
-def _positions_by_role(line: int, header: list[str], request: Request) -> list[int]:
+def _positions_by_role(
+    line: int, header: list[str], rows: Sequence[list[str]], request: Request
+) -> list[int]:
     """Places the columns with known names, then fills up with the others from left to right."""
     placed: dict[int, int] = {}
-    roles = sorted(_roles(header)) if request.count >= len(ROLES) else []
+    roles = sorted(known_roles(header)) if request.count >= len(ROLES) else []
+    labels = [i for i in _label_columns(_columns(rows, len(header))) if plain(header[i]) == "label"]
     for role, name in enumerate(ROLES):
         rivals = [(rank, position) for other, rank, position in roles if other == role]
+        rivals = [rival for rival in rivals if rival[1] not in labels] or rivals
         if len(rivals) > 1 and rivals[0][0] == rivals[1][0]:
             one, other = (header[position] for _, position in rivals[:2])
             raise request.error(
@@ -164,35 +210,48 @@ def _positions_by_role(line: int, header: list[str], request: Request) -> list[i
         raise request.error(
             line,
             f"expected {request.count} columns, but the header has only {excerpt(header)}. "
-            "Add what is missing, or check `separator`.",
+            f"Add what is missing{', or check `separator`' * bool(request.separator)}.",
         )
     return [placed[i] if i in placed else others.pop(0) for i in range(request.count)]
 
 
-def _too_many_columns(line: int, cells: list[str], request: Request) -> DataError:
+def _too_many_columns(
+    line: int, cells: list[str], request: Request, rows: Sequence[list[str]] = ()
+) -> DataError:
+    columns = _columns(rows, len(cells))
+    filled = [i for i, column in enumerate(columns) if column or not rows]
+    found = f"expected {request.count} columns, but found {len(filled)}: {excerpt(cells)}."
+    if len(filled) > request.count and len(rows) > 2 and _counts_up(columns[filled[0]]):
+        filled = filled[1:]  # row numbers
+    if len(filled) > request.count and (labels := _label_columns(columns)):
+        label = labels[-1]
+        wanted = [*[i for i in filled if i != label][: request.count], label]
+        cure = keeping_true_rows(wanted, "", set(columns[label]), request)
+        return request.error(line, f"{found} {cure}", label)
+    wanted = filled[: request.count]
     return request.error(
         line,
-        f"expected {request.count} columns, but found {len(cells)}: {excerpt(cells)}. Choose with "
-        f"`columns`, by name or as in columns={list(range(request.count))}, or keep them all with "
+        f"{found} Choose with `columns`, by name or as in columns={wanted}, or keep them all with "
         f"columns={len(cells)}.",
     )
 
 
-def _roles(cells: Sequence[str]) -> list[tuple[int, int, int]]:
-    """Returns the role, rank and position of each known name. `head_id` ranks below `head`."""
-    found = []
-    for position, cell in enumerate(cells):
-        name = re.sub(r"[\W_]", "", _plain(cell))
-        stem = re.sub("(id|name|label|entity|node|type)$", "", name)
-        if name in _ROLE_OF:
-            found.append((*_ROLE_OF[name], position))
-        elif stem in _ROLE_OF and len(stem) > 2:
-            found.append((_ROLE_OF[stem][0], 2, position))
-    return found
+def _columns(rows: Sequence[list[str]], width: int) -> list[list[str]]:
+    """Returns the cells of each column that are not empty."""
+    return [[row[i] for row in rows if i < len(row) and row[i]] for i in range(width)]
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.casefold()).strip()
+def _label_columns(columns: list[list[str]]) -> list[int]:
+    return [i for i, column in enumerate(columns) if column and are_truth_values(column)]
+
+
+def _counts_up(cells: list[str]) -> bool:
+    counts = ([str(n) for n in range(start, start + len(cells))] for start in (0, 1))
+    return len(cells) > 1 and cells in counts
+
+
+def _is_rule(cells: list[str]) -> bool:
+    return sum(map(bool, cells)) > 1 and all(map(_RULE.fullmatch, cells))
 
 
 def _filled_width(cells: Sequence[str]) -> int:

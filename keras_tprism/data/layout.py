@@ -2,10 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from keras_tprism.data.request import Chunk, Request, Row, excerpt
+
+TRUE = frozenset({"1", "+1", "1.0", "true", "t", "yes", "y", "positive", "pos"})
+FALSE = frozenset({"0", "-1", "0.0", "-1.0", "false", "f", "no", "n", "negative", "neg"})
+_OPEN_QUOTE = re.compile(r'"[^"]+')
+
+
+def are_truth_values(values: Iterable[str]) -> bool:
+    """Whether each cell is empty, or says true or false as 1, 0, -1 or a word."""
+    return all(not value or value.lower() in TRUE or value.lower() in FALSE for value in values)
 
 
 def is_comment(cells: Sequence[str], width: int) -> bool:
@@ -28,6 +38,8 @@ class Layout:
         first_line: Where the data starts.
         header: The header's cells, if there is one.
         margin: How many empty columns stand to the left of the table.
+        uneven: Whether rows of another width are safe to read, if the caller gave positions.
+        flags: The values so far of each column that is left out and may say which rows are true.
     """
 
     request: Request
@@ -37,6 +49,8 @@ class Layout:
     first_line: int
     header: list[str] | None = None
     margin: int = 0
+    uneven: bool = False
+    flags: dict[int, set[str]] = field(default_factory=dict)
     _reported: set[str] = field(default_factory=set)
 
     def take_columns(self, column: Callable[[int], Iterable[str]]) -> Chunk | None:
@@ -51,18 +65,29 @@ class Layout:
             for position, cells in zip(self.positions, columns, strict=True)
         ):
             return None
+        self._watch(column)
         return dict(zip(self.names, columns, strict=True))
 
     def take_rows(self, rows: Iterable[Row]) -> Chunk:
         """Takes the wanted cells of each row that is not empty."""
         taken: list[str] = []
+        facts: list[list[str]] = []
         for line, cells in rows:
             cells = list(map(str.strip, cells))
             regular = len(cells) == self.width and all(cells) and not self.margin
             if (regular and cells != self.header) or self._is_fact(line, cells):
                 taken += [cells[position] for position in self.positions]
+                if self.flags:
+                    facts.append(cells)
+        self._watch(lambda position: (row[position] for row in facts if position < len(row)))
         step = len(self.names)
         return {name: taken[index::step] for index, name in enumerate(self.names)}
+
+    def _watch(self, column: Callable[[int], Iterable[str]]) -> None:
+        for position, seen in list(self.flags.items()):
+            seen.update(map(str.strip, set(column(position))))
+            if not are_truth_values(seen):
+                del self.flags[position]
 
     def _is_fact(self, line: int, cells: list[str]) -> bool:
         if not any(cells):
@@ -71,21 +96,33 @@ class Layout:
             return self._skip(line, cells, "a repeat of the header")
         if self.request.unit == "line" and is_comment(cells, len(self.names)):
             return self._skip(line, cells, "a comment")
-        if any(cells[self.width :]) or any(cells[: self.margin]):
+        guessing = self.request.separator == "\t" and self.request.quoted is None
+        if guessing and len(cells) != self.width and any(map(_OPEN_QUOTE.fullmatch, cells)):
+            raise self.request.error(
+                line,
+                f"a quoted name in {excerpt(cells)} seems to hold a tab or a line break. If so, "
+                "pass quoted=True. If quotes are part of the names, pass quoted=False.",
+                value=cells,
+            )
+        ragged = self.uneven and bool(self.request.chosen) and not self.request.by_name
+        if not ragged and (any(cells[self.width :]) or any(cells[: self.margin])):
+            keep = f"To ignore the extra cells, pass columns={self.positions}. Or quote"
             raise self.request.error(
                 line,
                 f"the row is too long: expected {self.width - self.margin} cells, but found "
-                f"{excerpt(cells)}. Remove the extra cell, or quote a name that holds the "
-                "separator (in a TSV file, also pass quoted=True).",
+                f"{excerpt(cells)}. {keep if self.uneven else 'Remove the extra cell, or quote'} "
+                "a name that holds the separator (in a TSV file, also pass quoted=True).",
                 value=cells,
             )
-        if len(cells) < self.width:
+        width = max(self.positions) + 1 if ragged else self.width
+        if len(cells) < width:
             raise self.request.error(
                 line,
-                f"the row is short: expected {self.width} cells, but found {len(cells)}: "
+                f"the row is short: expected {width} cells, but found {len(cells)}: "
                 f"{excerpt(cells)}. Complete or remove the row, or check `separator`."
-                + " If it is a title, pass skip_lines=1."
-                * (line == 1),
+                + f" If the further cells are optional, pass columns={self.positions}."
+                * (self.uneven and len(cells) > max(self.positions))
+                + " If it is a title, pass skip_lines=1." * (line == 1),
                 value=cells,
             )
         for name, position in zip(self.names, self.positions, strict=True):

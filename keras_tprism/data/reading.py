@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-import gzip
-import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
-from keras_tprism.data import ntriples, prolog_facts
-from keras_tprism.data.binary_tables import read_parquet, read_xlsx
-from keras_tprism.data.delimited import read_delimited
-from keras_tprism.data.request import Chunk, Request
-from keras_tprism.data.text import FilePath, decode_blocks, open_bytes
+from keras_tprism.data.archives import open_source
+from keras_tprism.data.formats import detection, rdf
+from keras_tprism.data.formats.delimited import read_delimited
+from keras_tprism.data.formats.json_records import read_json
+from keras_tprism.data.formats.parquet import read_parquet, read_parquet_folder
+from keras_tprism.data.formats.prolog_facts import read_prolog_facts
+from keras_tprism.data.formats.tuples import read_tuples
+from keras_tprism.data.formats.xlsx import read_xlsx
+from keras_tprism.data.request import Blocks, Chunk, Options, Request
+from keras_tprism.data.text import FilePath, after_lines, decode_blocks
 from keras_tprism.errors import DataError
 
 _BINARY_READERS = {"xlsx": read_xlsx, "parquet": read_parquet}
-_TEXT_READERS = {
+_TEXT_READERS: dict[str, Callable[[Blocks, Request], Iterator[Chunk]]] = {
     "delimited": read_delimited,
-    "ntriples": ntriples.read_ntriples,
-    "prolog": prolog_facts.read_prolog_facts,
+    "json": read_json,
+    "tuples": read_tuples,
+    "prolog": read_prolog_facts,
+    **{syntax: partial(rdf.read_rdf, syntax) for syntax in rdf.SYNTAXES},
 }
-_SIGNATURES = {b"PK\x03\x04": "xlsx", b"PAR1\x15": "parquet"}
-_SUFFIXES = {".nt": "ntriples", ".pl": "prolog", ".pro": "prolog", ".prolog": "prolog"}
-_FOREIGN_SUFFIXES = (".json", ".jsonl", ".jsonld", ".xml", ".rdf", ".owl", ".html", ".ods")
-_CURE = "Save it as CSV, TSV, xlsx, Parquet, N-Triples or Prolog facts."
+FORMATS = (*_TEXT_READERS, *_BINARY_READERS)
 
 
 def read_triples(
@@ -45,12 +48,13 @@ def read_triples(
 ) -> pd.DataFrame:
     """Reads a file of facts. Every name stays text: `NA` is not missing, and `007` is not 7.
 
-    The file may be TSV, CSV, space-separated, xlsx, Parquet, N-Triples or Prolog facts, gzipped
-    or not. Its format, encoding, title and header are detected. The other arguments are for
-    files where that is ambiguous, and the error then names the one to pass.
+    The file may be TSV, CSV, space-separated, xlsx, Parquet, JSON, JSON lines, printed tuples, RDF
+    or Prolog facts, compressed or not. Its format, encoding, title and header are detected. The
+    other arguments are for files where that is ambiguous, and the error or warning then names the
+    one to pass.
 
     Args:
-        path: The file.
+        path: The file, a folder of Parquet parts, or a member as in `"graph.zip/train.tsv"`.
         columns: The names, or positions from 0, of the subject, relation and object, then of any
             further columns to keep. Or just how many columns a fact has.
         header: Whether there is a header. By default, a row of known names is one.
@@ -58,9 +62,10 @@ def read_triples(
         quoted: Whether `"` encloses cells, as in CSV, or is part of a name, as in TSV.
         skip_lines: How many lines to ignore at the top.
         encoding: The code page of a file that is not Unicode, such as `"cp1251"`.
-        sheet: The name of the sheet, in a workbook.
+        sheet: The name of the sheet, in a workbook, or the key of the list, in JSON.
         predicate: The one predicate to read, in a file of Prolog facts.
-        format: `"delimited"`, `"xlsx"`, `"parquet"`, `"ntriples"` or `"prolog"`.
+        format: `"delimited"`, `"xlsx"`, `"parquet"`, `"json"`, `"tuples"`, `"prolog"`,
+            `"ntriples"`, `"nquads"`, `"turtle"`, `"trig"` or `"rdfxml"`.
 
     Returns:
         A DataFrame with the text columns `subject`, `relation` and `object`, then any further
@@ -88,17 +93,12 @@ def iter_triples(
     chunk_size: int = 1_000_000,
     encoding: str | None = None,
     format: str | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Iterator[pd.DataFrame]:
     """Reads a file of facts piece by piece, in memory that does not grow with the file.
 
-    Args:
-        path: The file.
-        columns: As in `read_triples`.
-        chunk_size: The number of rows in each piece but the last.
-        encoding: As in `read_triples`.
-        format: As in `read_triples`.
-        **options: The other arguments of `read_triples`.
+    `chunk_size` is the number of rows in each piece but the last. The other arguments are those of
+    `read_triples`. A JSON file that is one document is held whole; JSON lines are not.
 
     Returns:
         An iterator over DataFrames that together equal the result of `read_triples`, index
@@ -137,38 +137,25 @@ def _frames(request: Request, format: str | None, encoding: str | None) -> Itera
 
 
 def _chunks(request: Request, format: str | None, encoding: str | None) -> Iterator[Chunk]:
-    formats = [*_TEXT_READERS, *_BINARY_READERS]
-    if format not in (None, *formats):
-        raise DataError(f"Expected `format` to be one of {formats}. Received: {format!r}")
-    with open_bytes(request.name) as stream:
-        format = format or _declared_format(stream.peek(8), request)
+    if format not in (None, *FORMATS):
+        raise DataError(f"Expected `format` to be one of {list(FORMATS)}. Received: {format!r}")
+    if os.path.isdir(os.path.expanduser(request.name)):
+        yield from read_parquet_folder(request)
+        return
+    with open_source(request.name) as source:
+        format = format or detection.binary_format(source, request)
         if format in _BINARY_READERS:
-            jumps = stream.seekable() and not isinstance(stream, gzip.GzipFile)
-            yield from _BINARY_READERS[format](
-                stream if jumps else io.BytesIO(stream.read()), request
-            )
+            yield from _BINARY_READERS[format](source.seekable(), request)
             return
-        blocks = decode_blocks(stream, request.name, encoding)
+        is_rdf = (format or detection.SUFFIXES.get(source.suffix)) in rdf.SYNTAXES
+        blocks = decode_blocks(source.stream, request.name, encoding, allow_nul=is_rdf)
+        blocks = _without_top(blocks, request.skip_lines)
         first = next(blocks, (1, ""))
-        yield from _TEXT_READERS[format or _text_format(first[1])](chain([first], blocks), request)
+        format = format or detection.text_format(first[1], source.suffix, request)
+        yield from _TEXT_READERS[format](chain([first], blocks), request)
 
 
-def _declared_format(start: bytes, request: Request) -> str | None:
-    """Returns the format that the first bytes, the arguments or the file's name show."""
-    suffix = os.path.splitext(request.name.lower().removesuffix(".gz"))[1]
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{request.name}: this is an old or encrypted Excel file. {_CURE}")
-    if suffix in _FOREIGN_SUFFIXES:
-        raise DataError(f"{request.name}: {suffix} files are not read. {_CURE}")
-    for signature, format in _SIGNATURES.items():
-        if start.startswith(signature):
-            return format
-    if request.separator:
-        return "delimited"
-    return "prolog" if request.predicate else _SUFFIXES.get(suffix)
-
-
-def _text_format(text: str) -> str:
-    if ntriples.looks_like_rdf(text):
-        return "ntriples"
-    return "prolog" if prolog_facts.looks_like_prolog(text) else "delimited"
+def _without_top(blocks: Blocks, count: int) -> Blocks:
+    for line, text in blocks:
+        if rest := after_lines(text, count + 1 - line):
+            yield max(line, count + 1), rest

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from types import ModuleType
+from typing import TypedDict
 
 from keras_tprism.errors import DataError
 
@@ -14,6 +18,17 @@ Chunk = dict[str, list[str]]  # some facts, by column
 
 ROLES = ("subject", "relation", "object")
 CHUNK_ROWS = 100_000
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that go into a `Request`."""
+
+    header: bool | None
+    separator: str | None
+    quoted: bool | None
+    skip_lines: int
+    sheet: str | None
+    predicate: str | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +67,11 @@ class Request:
         """The columns that the caller picked, if any."""
         return () if isinstance(self.columns, int) else self.columns
 
+    @property
+    def by_name(self) -> bool:
+        """Whether the caller picked any column by its name."""
+        return any(isinstance(column, str) for column in self.chosen)
+
     def result_names(self, titles: Sequence[str] = ()) -> list[str]:
         """Names the result's columns, given what the file calls them."""
         names = list(ROLES) if self.count >= 3 else []
@@ -64,11 +84,38 @@ class Request:
         self, line: int, message: str, column: object = None, value: object = None
     ) -> DataError:
         """Makes an error that starts with its place in the file."""
-        return DataError(f"{self.name}, {self.unit} {line}: {message}", line, column, value)
+        return DataError(f"{self._place(line)}: {message}", line, column, value)
 
     def warn(self, line: int, message: str) -> None:
         """Tells the user of a guess about a place in the file."""
-        warnings.warn(f"{self.name}, {self.unit} {line}: {message}", stacklevel=2)
+        warnings.warn(f"{self._place(line)}: {message}", stacklevel=2)
+
+    def _place(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}" if line else self.name
+
+
+def optional_library(module: str, request: Request) -> ModuleType:
+    """Imports a library of the extra `files`."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f"{request.name}: reading this format needs {module.partition('.')[0]}. "
+            "Install it with: pip install 'keras-tprism[files]'"
+        ) from None
+
+
+@contextmanager
+def reporting_damage(kind: str, name: str) -> Iterator[None]:
+    """Turns whatever a library raises on a damaged file into a `DataError`."""
+    try:
+        yield
+    except (DataError, MemoryError, Warning):
+        raise
+    except Exception as error:  # a damaged file fails in the zip, XML or Thrift layers, in any way
+        raise DataError(
+            f"{name}: cannot read it as {kind} ({error}). Copy or save it again."
+        ) from error
 
 
 def excerpt(value: object) -> str:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import codecs
-import gzip
 import io
 import os
 import re
 import warnings
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import IO, cast
+from contextlib import suppress
+from typing import IO
 
+from keras_tprism.data.archives import open_source
+from keras_tprism.data.request import Blocks
 from keras_tprism.errors import DataError
 
 FilePath = str | os.PathLike[str]
@@ -27,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "mac_roman")
 _LETTER = "A-Za-z\xc0-\xd6\xd8-\xf6\xf8-\xff"
 # What other code pages look like through Windows-1252: a byte that it lacks, a run of accented
@@ -39,7 +39,7 @@ _NOT_WESTERN = re.compile(
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:
-    """Reads a text file, gzipped or not, and turns every line ending into `\\n`.
+    """Reads a text file, compressed or not, and turns every line ending into `\\n`.
 
     UTF-8, UTF-16 and UTF-32 are recognised with or without a byte-order mark. A file does not
     say which code page it is in: one that reads as Western European text in Windows-1252 is
@@ -52,34 +52,20 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     Raises:
         DataError: If the file cannot be read or decoded. `row` holds the line, if there is one.
     """
-    with open_bytes(path) as stream:
-        return "".join(text for _, text in decode_blocks(stream, os.fspath(path), encoding))
-
-
-@contextmanager
-def open_bytes(path: FilePath) -> Iterator[io.BufferedReader]:
-    """Opens a file, unpacks it if it is gzipped, and reports faults as `DataError`."""
     name = os.fspath(path)
-    try:
-        with open(os.path.expanduser(name), "rb") as stream:
-            if stream.peek(2).startswith(b"\x1f\x8b"):
-                with gzip.GzipFile(fileobj=stream) as unpacked:
-                    yield cast(io.BufferedReader, unpacked)
-            else:
-                yield stream
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise DataError(
-            f"{name}: the gzip data is damaged or cut short ({error}). Copy the file again."
-        ) from None
-    except OSError as error:
-        raise DataError(
-            f"{name}: cannot read the file ({error.strerror or error}). Check the path."
-        ) from None
+    with open_source(name) as source:
+        return "".join(text for _, text in decode_blocks(source.stream, name, encoding))
+
+
+def after_lines(text: str, count: int) -> str:
+    """Returns a text without its first lines."""
+    parts = text.split("\n", max(count, 0))
+    return parts[-1] if len(parts) > count else ""
 
 
 def decode_blocks(
-    stream: IO[bytes], name: str, encoding: str | None = None
-) -> Iterator[tuple[int, str]]:
+    stream: IO[bytes], name: str, encoding: str | None = None, *, allow_nul: bool = False
+) -> Blocks:
     """Yields the text of a stream in blocks of whole lines, each after its first line's number."""
     raw = stream.read(BLOCK_BYTES)
     decoder = _Decoder(name, _first_encoding(raw, encoding))
@@ -96,7 +82,7 @@ def decode_blocks(
         else:
             end = text.rfind("\n") + 1
             text, rest = text[:end], text[end:]
-        if "\x00" in text:
+        if "\x00" in text and not allow_nul:
             line += text.count("\n", 0, text.index("\x00"))
             raise DataError(
                 f"{name}, line {line}: found a NUL character, so this is not text, or it is "
@@ -130,8 +116,13 @@ def _first_encoding(start: bytes, given: str | None) -> str | None:
         if not any(sample[0::4]) and not any(sample[1:64:4]):
             return "utf-32-be"
         even, odd = sample[0::2].count(0), sample[1::2].count(0)
-        if max(even, odd) > max(len(sample) // 50, 2 * min(even, odd)):
+        if max(even, odd) > max(len(sample) // 50, 2 * min(even, odd), 1):
             return "utf-16-le" if odd > even else "utf-16-be"
+    declared = None if given else _XML_ENCODING.match(sample)
+    if declared and not declared[1].lower().startswith(b"utf"):
+        with suppress(LookupError):
+            "a".encode(declared[1].decode())
+            return declared[1].decode()
     return given
 
 

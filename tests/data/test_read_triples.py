@@ -2,6 +2,7 @@ import csv
 import datetime
 import gzip
 import io
+import json
 import sys
 
 import openpyxl
@@ -22,16 +23,6 @@ AWKWARD = [
     ["#tag", "is", '"Weird Al" Yankovic'],
 ]
 PLAIN = [["a", "likes", "b"], ["c", "knows", "d"]]
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="facts.txt"):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
 
 
 def rows(path, *args, **options):
@@ -77,6 +68,9 @@ WRITERS = {
     "parquet": lambda table: pd.DataFrame(table, columns=["x", "y", "z"]).to_parquet(),
     "prolog": as_prolog,
     "ntriples": as_ntriples,
+    "json": lambda table: json.dumps(table, indent=1),
+    "json lines": lambda table: pd.DataFrame(table).to_json(orient="records", lines=True),
+    "tuples": lambda table: "".join(f"{tuple(row)}\n" for row in table),
 }
 
 
@@ -142,13 +136,19 @@ def test_options(saved, content, options):
         ('a,r,b\nc,r,"d\ne,r,f\n', 2, "quotes.*quoted=False"),
         ("a,b;r;c,d\n", 1, "both ',' and ';'.*separator="),
         ("subject,head,relation,object\na,b,r,c\n", 1, "could be the subject"),
+        ('a\tr\tb\n"c\td"\tr\te\nf\tr\tg\n', 2, "hold a tab or a line break.*quoted=True"),
+        ('a\tr\tb\n"c\nd"\tr\te\nf\tr\tg\n', 2, "hold a tab or a line break.*quoted=True"),
+        ("rel(mary-jane, knows, bob).\n", 1, "quote it: 'mary-jane'"),
+        ("likes(a, b).\nborn(a, 2020-01-02).\n", 2, "quote it: '2020-01-02'"),
+        ("rel(a, likes, b)\nrel(c, knows, d)\n", 1, "full stop"),
+        ("likes(a, b).\n1/3 :: likes(c, d).\n", 2, "ProbLog's `::`"),
         ("head,link,tail\na,r,b\n", 1, "header or a fact.*header=True"),
         ("a,r,b\nc,r,d\nhead,relation,tail\n", 3, "looks like a header"),
         ("rel(a,r,b).\n\nrel(X,r,b).\n", 3, "X is a variable"),
         ("rel(a,r,b).\nrel(a,r,c) :- true.\n", 2, "expected a fact"),
         ("rel(a,r,b).\nrel(a,r).\n", 2, "found rel/2"),
         ("rel(a,r,b).\nother(a,r,b).\n", 2, "predicate='rel'"),
-        ("<a> <r> <b> .\n<a> <r> .\n", 2, "expected `<subject>"),
+        ("<a> <r> <b> .\n<a> <r> .\n", 2, "not valid N-.*object of a triple"),
     ],
 )
 def test_errors_name_the_line(saved, content, line, message):

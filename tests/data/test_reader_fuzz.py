@@ -1,7 +1,10 @@
+import bz2
 import csv
 import gzip
 import io
+import lzma
 import random
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -43,11 +46,17 @@ def test_damaged_files_give_triples_or_a_data_error(tmp_path):
         b'<a> <r> "b\\u00e9"@en .\n_:c <r> <d> .\n',
         "a;r;é\r\nc;r;d\r\n".encode("utf-16"),
         gzip.compress(b"a\tr\tb\n" * 5),
+        b'[{"h": "a", "r": "b", "t": 1},\n{"h": "c", "r": "d", "t": "\\u00e9"}]',
+        b"('a', 'r', 'b\\x41')\n(1, 2, 3)\n",
+        b'@prefix : <x:> .\n:a :r [ :s "b" ], :c .\n',
+        bz2.compress(b"a\tr\tb\n"),
+        lzma.compress(b"a\tr\tb\n"),
+        (Path(__file__).parent / "cases" / "facts.zip").read_bytes(),
         frame.to_parquet(),
         workbook.getvalue(),
     ]
     outcomes = set()
-    for _ in range(900):
+    for _ in range(1500):
         content = bytearray(rng.choice(originals))
         for _ in range(rng.randint(1, 4)):
             at = rng.randrange(len(content) + 1)

@@ -9,16 +9,6 @@ from keras_tprism.errors import DataError
 SAMPLE = "city(zürich).\ncity('Москва').\ncity('東京').\n"
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "file.pl"
-        path.write_bytes(content)
-        return path
-
-    return save
-
-
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])

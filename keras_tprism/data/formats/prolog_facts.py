@@ -23,12 +23,18 @@ _DECLARATION = re.compile(
 _FACT = re.compile(
     rf"{_GAP}({_NAME})\(((?:{_GAP}{_NAME}{_GAP},)*+{_GAP}{_NAME}{_GAP})\){_GAP}\.(?![^\s%])"
 )
+_LOOSE_FACT = re.compile(r"([^\s(),]+)\((.*?)\)\s*\.(?![^\s%])")
+_LOOSE_OPENING = re.compile(
+    rf"{_GAP}(?::-\s*[a-z]|[\d.]++ *:: *\w++\(.*\)\s*\."
+    r"|[a-z]\w*+\([^()\t\n,]*+,[^()\t\n]*+\) *(?:\.(?!\S)|\n|$))"
+)
+_WEIGHTED = re.compile(r"(?:[\w.+/-]++|t\([^()\n]*\)) *:: *[a-z']")
 _ESCAPED = dict(zip("abfnrtves\\'\"`", "\a\b\f\n\r\t\v\x1b \\'\"`", strict=True)) | {"\n": ""}
 
 
 def looks_like_prolog(text: str) -> bool:
-    """Whether the first thing after any comments is a fact or a directive."""
-    return bool(_FACT.match(text) or re.match(rf"{_GAP}:-\s*[a-z]", text))
+    """Whether the first thing after any comments is a directive or a fact, even a faulty one."""
+    return bool(_FACT.match(text) or _LOOSE_OPENING.match(text))
 
 
 def read_prolog_facts(blocks: Blocks, request: Request) -> Iterator[Chunk]:
@@ -69,12 +75,10 @@ def read_prolog_facts(blocks: Blocks, request: Request) -> Iterator[Chunk]:
 
 def _facts(blocks: Blocks, request: Request) -> Iterator[list[tuple[int, str, list[str]]]]:
     """Yields, for each block, the line, predicate and arguments of the facts that end in it."""
-    line, text = 1, ""
-    for _, block in chain(blocks, [(0, "")]):
-        text += block
+    line, text = 0, ""
+    for first, block in chain(blocks, [(0, "")]):
+        line, text = line or first, text + block
         facts, at = [], 0
-        while line <= request.skip_lines and at < len(text):
-            line, at = line + 1, text.find("\n", at) + 1 or len(text)
         while True:
             space = _SPACE.match(text, at)
             start = space.end() if space else at
@@ -90,12 +94,26 @@ def _facts(blocks: Blocks, request: Request) -> Iterator[list[tuple[int, str, li
         text = text[at:]  # a clause or comment that the next block may complete
         if text and (not block or len(text) > _MAX_CLAUSE_CHARACTERS):
             found = text.partition("\n")[0]
-            raise request.error(
-                line,
-                f"expected a fact such as `rel(a, likes, 'B c').`, but found {excerpt(found)}. "
-                "Check its quotes and full stop. Rules and nested terms belong in the program.",
-                value=found,
-            )
+            raise request.error(line, _diagnosis(found), value=found)
+
+
+def _diagnosis(found: str) -> str:
+    """Says why a line is no fact."""
+    if _WEIGHTED.match(found):
+        return (
+            f"{excerpt(found)} has a probability in ProbLog's `::` notation, which is not read. "
+            "Remove it, or make it an argument and keep that with `columns`."
+        )
+    if ":-" not in re.sub(_IN_QUOTES, "", found) and (loose := _LOOSE_FACT.match(found)):
+        for name in [loose[1], *re.findall(rf"\s*((?:{_IN_QUOTES})\s*(?=,|$)|[^,]+)", loose[2])]:
+            name = name.strip()
+            if name and not re.fullmatch(_NAME, name) and not re.search(r"^['\"]|[(\[]", name):
+                quoted = name.replace("\\", "\\\\").replace("'", "''")
+                return f"{name} is not one name in Prolog. To use it as one, quote it: '{quoted}'."
+    return (
+        f"expected a fact such as `rel(a, likes, 'B c').`, but found {excerpt(found)}. "
+        "Check its quotes and full stop. Rules and nested terms belong in the program."
+    )
 
 
 def _name(token: str, line: int, request: Request) -> str:

@@ -6,26 +6,32 @@ import csv
 import re
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
 
+from keras_tprism.data.doubts import doubted
 from keras_tprism.data.header import SAMPLE_ROWS, find_layout, is_header
 from keras_tprism.data.layout import Layout
 from keras_tprism.data.request import Blocks, Chunk, Request, Row, excerpt
+from keras_tprism.data.text import after_lines
 from keras_tprism.errors import DataError
 
 _SEPARATORS = "\t,;| "
-_IN_QUOTES = r'"(?:[^"]|"")*+"'
-_WORD = re.compile(rf"{_IN_QUOTES}(?![^ \t])|[^ \t]+")
-_QUOTED = re.compile(_IN_QUOTES)
-_QUOTED_OR_NUMBER = re.compile(rf"{_IN_QUOTES}|[-+\d.eE]*")
+_IN_QUOTES = {quote: rf"{quote}(?:[^{quote}]|{quote * 2})*+{quote}" for quote in "\"'"}
+_WORD = {quote: re.compile(rf"{cell}(?![^ \t])|[^ \t]+") for quote, cell in _IN_QUOTES.items()}
+_QUOTED = {quote: re.compile(cell) for quote, cell in _IN_QUOTES.items()}
+_NUMBER = r"[-+\d.eE]"
+_QUOTED_OR_NUMBER = re.compile(_IN_QUOTES['"'] + rf"|{_NUMBER}*")
+_SINGLY_QUOTED_ROW = re.compile(
+    r" *+(?:(?:" + _IN_QUOTES["'"] + rf"|{_NUMBER}++)(?:[{_SEPARATORS}]++|$))++"
+)
 
 
 def read_delimited(blocks: Blocks, request: Request) -> Iterator[Chunk]:
     """Yields the facts of each block of text."""
-    line, text = _opening(blocks, request.skip_lines)
+    line, text = _opening(blocks)
     separator = request.separator
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text):  # a hint that Excel understands
         separator = separator or declared[1]
@@ -36,11 +42,13 @@ def read_delimited(blocks: Blocks, request: Request) -> Iterator[Chunk]:
     sample = dialect.sample(line, text)
     if not sample:
         return
-    layout = find_layout(sample, request)
-    opening = (layout.first_line, _after_lines(text, layout.first_line - line))
-    for line, text in chain([opening], blocks):
-        chunk = dialect.take_regular(text, layout)
-        yield chunk or layout.take_rows(dialect.rows(line, text, blocks))
+    layout = find_layout(sample, replace(request, separator=dialect.separator))
+    opening = (layout.first_line, after_lines(text, layout.first_line - line))
+    chunks = (
+        dialect.take_regular(text, layout) or layout.take_rows(dialect.rows(line, text, blocks))
+        for line, text in chain([opening], blocks)
+    )
+    yield from doubted(chunks, layout)
 
 
 @dataclass(frozen=True)
@@ -50,13 +58,14 @@ class _Dialect:
     separator: str
     quoted: bool | None
     request: Request
+    quote: str = '"'
 
     def take_regular(self, text: str, layout: Layout) -> Chunk | None:
         """Cuts a whole block at once, if it has no quoting and all its lines are equally wide."""
         separator, width = self.separator, layout.width
         if not separator.isascii() or (separator == " " and ("\t" in text or "# " in text)):
             return None
-        if self.quoted is not False and ('"' if self.quoted else '""') in text:
+        if self.quoted is not False and self.quote * (1 if self.quoted else 2) in text:
             return None
         text = text.rstrip("\n")
         codes = np.frombuffer(f"{text}\n".encode(errors="replace"), np.uint8)
@@ -92,18 +101,21 @@ class _Dialect:
         elif line.startswith("# "):
             return [line]
         else:
-            cells = _WORD.findall(line) if self.quoted else re.findall(r"[^ \t]+", line)
-        if self.quoted is False or '"' not in line:
+            cells = re.findall(_WORD[self.quote] if self.quoted else r"[^ \t]+", line)
+        quote = self.quote
+        if self.quoted is False or quote not in line:
             return cells
         return [
-            cell[1:-1].replace('""', '"')
-            if _QUOTED.fullmatch(cell) and (self.quoted or '""' in cell[1:-1])
+            cell[1:-1].replace(quote * 2, quote)
+            if _QUOTED[quote].fullmatch(cell) and (self.quoted or quote * 2 in cell[1:-1])
             else cell
             for cell in cells
         ]
 
     def _csv_rows(self, first: int, text: str, more: Blocks | None) -> Iterator[Row]:
         pending = deque(_lines(text))
+        mark, blank = re.escape(self.separator), " " if self.separator == "\t" else "[ \t]"
+        padded = re.compile(rf"{blank}*({_IN_QUOTES[self.quote]}){blank}*(?={mark}|$)|[^{mark}]+")
 
         def feed() -> Iterator[str]:
             while pending:
@@ -111,10 +123,19 @@ class _Dialect:
                 if not pending and more:
                     pending.extend(_lines(next(more, (0, ""))[1]))
 
-        reader = csv.reader(feed(), delimiter=self.separator, skipinitialspace=True, strict=True)
+        reader = csv.reader(
+            feed(),
+            delimiter=self.separator,
+            quotechar=self.quote,
+            skipinitialspace=True,
+            strict=True,
+        )
         cure = 'Close the quote and write any inner quote as "", or pass quoted=False.'
         while pending:
             line, start = first + reader.line_num, pending[0]
+            if f"{self.quote} " in start or ("\t" in start and self.separator != "\t"):
+                # The csv module takes no blank after a quoted cell, and no tab before one.
+                pending[0] = padded.sub(lambda cell: cell[1] or cell[0], start)
             try:
                 cells = next(reader)
             except csv.Error as error:
@@ -133,6 +154,8 @@ class _Dialect:
 
 def _dialect(separator: str, text: str, request: Request) -> _Dialect:
     quoted = request.quoted
+    if quoted is not False and _quote(text) == "'":
+        return _Dialect(separator, True, request, "'")
     if quoted is None and separator != "\t":
         quoted = True
     elif quoted is None:
@@ -144,6 +167,13 @@ def _dialect(separator: str, text: str, request: Request) -> _Dialect:
     return _Dialect(separator, quoted, request)
 
 
+def _quote(text: str) -> str:
+    """Returns `'` if that encloses all text in the first lines, and else `"`."""
+    lines = [line for line in _first_lines(text) if line.strip()]
+    single = any("'" in line for line in lines) and all(map(_SINGLY_QUOTED_ROW.fullmatch, lines))
+    return "'" if single else '"'
+
+
 def _sniff(line: int, text: str, request: Request) -> _Dialect:
     """Picks the separator that gives a known header, or else the most rows of one width."""
     opening = "\n".join(_first_lines(text))
@@ -151,7 +181,9 @@ def _sniff(line: int, text: str, request: Request) -> _Dialect:
     for separator in _SEPARATORS:
         dialect = _dialect(separator, opening, request)
         # Line by line and blind to what is quoted, so that a stray quote hides nothing.
-        lines = _lines(opening) if separator == "\t" else map(_without_quotes, _lines(opening))
+        lines = _lines(opening)
+        if separator != "\t":
+            lines = [_without_quotes(text, dialect.quote) for text in lines]
         plain = _Dialect(separator, False, request).sample(line, "\n".join(lines))
         rows = [cells for _, cells in plain if not cells[0].startswith("# ")]
         rows = rows or [cells for _, cells in plain]
@@ -179,27 +211,22 @@ def _sniff(line: int, text: str, request: Request) -> _Dialect:
     return _dialect(best, opening, request)
 
 
-def _without_quotes(line: str) -> str:
+def _without_quotes(line: str, quote: str) -> str:
     """Drops the quotes around cells, and disarms the separators between them."""
-    return _QUOTED.sub(lambda cell: re.sub(f"[{_SEPARATORS}]", "_", cell[0][1:-1]), line)
+    return _QUOTED[quote].sub(lambda cell: re.sub(f"[{_SEPARATORS}]", "_", cell[0][1:-1]), line)
 
 
-def _opening(blocks: Blocks, skip_lines: int) -> tuple[int, str]:
-    """Joins blocks until they hold a sample of lines, after those that are to be skipped."""
-    text, first = "", max(skip_lines, 0) + 1
+def _opening(blocks: Blocks) -> tuple[int, str]:
+    """Joins blocks until they hold a sample of lines, from the first that is not blank."""
+    text, first = "", 0
     for line, block in blocks:
-        text += _after_lines(block, first - line)
+        first, text = first or line, text + block
         blank = re.match(r"(?:[ \t]*\n)*+", text)
         if blank and blank.end():
             first, text = first + blank[0].count("\n"), text[blank.end() :]
         if text.count("\n") >= SAMPLE_ROWS:
             break
     return first, text
-
-
-def _after_lines(text: str, count: int) -> str:
-    parts = text.split("\n", max(count, 0))
-    return parts[-1] if len(parts) > count else ""
 
 
 def _lines(text: str) -> list[str]:

@@ -1,0 +1,186 @@
+"""A table is read right where that is certain. Elsewhere a message names the argument to pass."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from keras_tprism import datasets
+from keras_tprism.data import iter_triples, read_triples, role_order, text
+from keras_tprism.errors import DataError
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CASES = Path(__file__).parent / "cases"
+FACTS = [
+    ["ann", "likes", "tea"],
+    ["bob", "likes", "jam"],
+    ["cy", "knows", "ann"],
+    ["di", "knows", "bob"],
+]
+
+
+def rows(path, *args, **options):
+    return read_triples(path, *args, **options).to_numpy().tolist()
+
+
+def table(line, header="", marks="    "):
+    """The facts, each as `line` lays out its subject, relation, object and mark."""
+    body = (line.format(*fact, mark) for fact, mark in zip(FACTS, marks, strict=True))
+    return "\n".join([header, *body, ""]).lstrip("\n")
+
+
+@pytest.mark.parametrize("path", sorted(CASES.glob("header_*")), ids=lambda path: path.name)
+def test_headers_of_other_programs(path):
+    assert rows(path) == FACTS
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("x_name,relation,y_name", "{0},{1},{2}"),
+        ("?s,?p,?o", "{0},{1},{2}"),
+        ("V1,V2,V3", "{0},{1},{2}"),
+        ("_c0,_c1,_c2", "{0},{1},{2}"),
+        ("from,to,kind", "{0},{2},{1}"),
+        ("~from,~to,~label", "{0},{2},{1}"),
+        ("relation,drug,disease", "{1},{0},{2}"),
+        (",wer,was,wen", "{3},{0},{1},{2}"),
+        ("| who | did | what |\n| --- | --- | --- |", "| {0} | {1} | {2} |"),
+        ("", "| {0} | {1} | {2} |"),
+        ("", ",{0},{1},{2}"),
+    ],
+)
+def test_the_data_shows_whether_there_is_a_header(saved, header, line):
+    assert rows(saved(table(line, header, range(4)))) == FACTS
+
+
+@pytest.mark.parametrize(
+    "header", ["drug,effect,disease", "主語,述語,目的語", "n.name,type(r),m.id"]
+)
+def test_a_first_row_unlike_the_rest(saved, header):
+    path = saved(table("{0},{1},{2}", header))
+    with pytest.warns(UserWarning, match=r"line 1: .*header=True .* header=False"):
+        assert len(rows(path)) == 5
+    assert rows(path, header=True) == FACTS
+    assert len(rows(path, header=False)) == 5
+
+
+@pytest.mark.parametrize(
+    ("line", "place", "order"),
+    [("{0},{2},{1}", "last", [0, 2, 1]), ("{1},{0},{2}", "first", [1, 0, 2])],
+)
+def test_a_relation_in_another_column(saved, line, place, order):
+    path = saved(table(line))
+    with pytest.warns(UserWarning, match=f"the {place} column looks like the relation") as caught:
+        rows(path)
+    assert f"If so, pass columns={order}" in str(caught[0].message)
+    assert rows(path, order) == FACTS
+    assert len(rows(path, [0, 1, 2])) == 4
+
+
+def test_the_layout_of_openke():
+    path = CASES / "train2id.txt"
+    with pytest.raises(DataError, match=r"OpenKE.* skip_lines=1 and columns=\[0, 2, 1\]"):
+        rows(path)
+    with pytest.warns(UserWarning, match="the last column looks like the relation"):
+        rows(path, skip_lines=1)
+    assert rows(path, [0, 2, 1], skip_lines=1)[:2] == [["0", "0", "1"], ["2", "0", "3"]]
+
+
+def test_the_advice_on_a_label_keeps_the_true_rows():
+    advice = r"'label' .*columns=\[0, 1, 2, 3\] and take frame\[frame\['label'\] == '1'\]"
+    with pytest.warns(UserWarning, match=advice):
+        rows(CASES / "labelled.tsv")
+    frame = read_triples(CASES / "labelled.tsv", [0, 1, 2, 3])
+    assert frame[frame["label"] == "1"].iloc[:, :3].to_numpy().tolist() == FACTS
+
+
+@pytest.mark.parametrize("header", ["h,r,t,label", "head_id,relation_id,tail_id,label", "s,p,o,y"])
+@pytest.mark.parametrize("marks", ["1 -1", "True False", "1.0 0.0", "pos neg"])
+def test_labels_in_other_spellings(saved, header, marks):
+    true, false = marks.split()
+    with pytest.warns(UserWarning, match=f"may mark rows as false.* == '{true}'"):
+        assert rows(saved(table("{},{},{},{}", header, [true, false, true, true]))) == FACTS
+    assert rows(saved(table("{},{},{},{}", header, [true] * 4))) == FACTS
+
+
+def test_a_false_row_far_down_is_noticed(saved, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 1000)
+    path = saved("h,r,t,label\n" + "a,likes,b,1\n" * 900 + "b,likes,a,0\n")
+    with pytest.warns(UserWarning, match="'label' holds only 0 and 1"):
+        list(iter_triples(path, chunk_size=100))
+
+
+@pytest.mark.parametrize(
+    ("line", "order"), [("{0},{1},{2},{3}", "0, 1, 2, 3"), ("{3},{0},{1},{2}", "1, 2, 3, 0")]
+)
+def test_labels_without_a_header(saved, line, order):
+    with pytest.raises(DataError, match=rf"may mark rows as false.*columns=\[{order}\]"):
+        rows(saved(table(line, marks="1011")))
+
+
+@pytest.mark.parametrize(
+    ("line", "header", "message"),
+    [
+        ("{0},{2},{3}", "", "read as the object, but holds only 0 and 1"),
+        ("{0},{2},{3}", "source,target,label", "'label' is read as the relation"),
+        ("<{0}>\t<{1}>\t<{2}>", "", "begins with a bracket or a quote"),
+        ("b'{0}',b'{1}',b'{2}'", "", "begins with a bracket or a quote"),
+        ("({0} {1} {2})", "", "does not close"),
+        ("- [{0}, {1}, {2}]", "", "does not close"),
+        ("{0} {1} {2}.", "", "ends in punctuation"),
+    ],
+)
+def test_cells_that_may_be_no_names(saved, line, header, message):
+    path = saved(table(line, header, "1011"))
+    with pytest.warns(UserWarning, match=f"{message}.*right as read, pass columns="):
+        rows(path)
+    assert len(rows(path, [0, 1, 2])) == 4
+
+
+@pytest.mark.parametrize("twin", ["Zoe\u0308 Ray", "Zoë\xa0Ray"])
+def test_one_name_in_two_encodings(saved, twin):
+    with pytest.warns(UserWarning, match="look alike, but are read as two names"):
+        assert rows(saved(f"Zoë Ray,likes,tea\nann,knows,{twin}\n"))[1][2] == twin
+
+
+def test_optional_cells():
+    with pytest.raises(DataError, match=r"line 2: .*pass columns=\[0, 1, 2\]"):
+        rows(CASES / "ragged_dates.tsv")
+    assert rows(CASES / "ragged_dates.tsv", [0, 1, 2]) == FACTS
+
+
+def test_a_name_with_a_comma_is_not_taken_for_optional_cells(saved):
+    path = saved("1,a,in,b\n" * 30 + "1,Vienna, Austria,in,Europe\n")
+    with pytest.raises(DataError, match="line 31: the row is too long"):
+        rows(path, [1, 2, 3])
+
+
+def test_the_bundled_graph_raises_no_doubt():
+    assert list(map(len, datasets.load("geonames"))) == [3102, 200, 200]
+
+
+def test_public_graphs_raise_no_doubt(shared_data):
+    graphs = [path.parent for path in shared_data.glob("*/valid.tsv.gz")]
+    assert graphs
+    for path in (path for graph in graphs for path in graph.glob("*.tsv.gz")):
+        expected = pd.read_csv(path, sep="\t", header=None, dtype=str, na_filter=False)
+        assert (read_triples(path).to_numpy() == expected.to_numpy()).all(), path
+
+
+@pytest.mark.parametrize(
+    ("names", "order"),
+    [
+        (["subject", "relation", "object"], [0, 1, 2]),
+        (["Head", "Tail", "Relation"], [0, 2, 1]),
+        (["tail_id", "head_id", "relation_id"], [1, 2, 0]),
+        (["source", "target", "kind"], [0, 2, 1]),
+        (["x", "relation", "y"], None),
+        (["head", "subject", "object"], None),
+        (["head", "relation", "tail", "year"], None),
+        (range(3), None),
+    ],
+)
+def test_role_order(names, order):
+    assert role_order(names) == order
