@@ -2,45 +2,52 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from keras_tprism.data.column_names import role_order, role_positions
+from keras_tprism.data.request import excerpt
 from keras_tprism.errors import DataError
 
+Facts = TypeVar("Facts", pd.DataFrame, np.ndarray, list)
 
-class Splits(NamedTuple):
+
+class Splits(NamedTuple, Generic[Facts]):
     """The three parts of a data set."""
 
-    train: pd.DataFrame
-    valid: pd.DataFrame
-    test: pd.DataFrame
+    train: Facts
+    valid: Facts
+    test: Facts
 
 
 def split(
-    frame: pd.DataFrame,
+    frame: Facts,
     valid: float = 0.1,
     test: float = 0.1,
     *,
     seed: int = 0,
     entity_columns: Sequence[Hashable] | None = None,
     shrink: bool = False,
-) -> Splits:
+) -> Splits[Facts]:
     """Holds out random facts, and keeps every entity and relation in the training part.
 
     Copies of a fact count once and go to the same part, so that no test fact is trained on.
-    Rows keep their order and index.
+    Rows keep their order and index. A warning names the relations that a held-out part lacks.
 
     Args:
-        frame: The facts, a column an argument.
+        frame: The facts, a column an argument: a DataFrame, an array or a list of tuples. The
+            parts are of the same kind.
         valid: The size of the validation part: a fraction, or a whole number of facts.
         test: The size of the test part, likewise.
         seed: The same seed gives the same parts.
-        entity_columns: The columns that share one set of symbols. By default `subject` and
-            `object`, or else the first and third. Every other column has its own.
+        entity_columns: The columns that share one set of symbols. By default those named as
+            subject and object, or else the first and third. Every other column has its own.
         shrink: Whether to hold out as much as is possible when the sizes are too large.
 
     Raises:
@@ -52,7 +59,9 @@ def split(
     train, valid, test = split(triples, valid=0.05, test=500, seed=1)
     ```
     """
-    symbols = _symbols(frame, entity_columns)
+    table = _as_table(frame)
+    shared, relation = _roles(list(table.columns), entity_columns)
+    symbols = _symbols(table, shared)
     fact_of_row = _number_facts(symbols)
     facts = np.empty((fact_of_row.max(initial=-1) + 1, symbols.shape[1]), symbols.dtype)
     facts[fact_of_row] = symbols
@@ -78,7 +87,71 @@ def split(
     part = np.zeros(len(facts), np.int8)
     part[held[:valid_size]] = 1
     part[held[valid_size:]] = 2
-    return Splits(*(frame[part[fact_of_row] == index] for index in range(3)))
+    masks = [part[fact_of_row] == index for index in range(3)]
+    if relation is not None:
+        _report_missing(table.iloc[:, relation], symbols[:, relation], masks)
+    if isinstance(frame, pd.DataFrame | np.ndarray):
+        return Splits(*(frame[mask] for mask in masks))
+    return Splits(*(list(compress(frame, mask)) for mask in masks))
+
+
+def _as_table(facts: object) -> pd.DataFrame:
+    if isinstance(facts, pd.DataFrame):
+        return facts
+    if isinstance(facts, np.ndarray) and (facts.ndim == 2 or facts.dtype.names):
+        return pd.DataFrame(facts)
+    if isinstance(facts, list | tuple) and all(map(pd.api.types.is_list_like, facts)):
+        for row, fact in enumerate(facts):
+            if len(fact) != len(facts[0]):
+                message = f"Row {row} has {len(fact)} cells, but row 0 has {len(facts[0])}."
+                raise DataError(f"{message} Complete or remove it.", row)
+        return pd.DataFrame(list(facts), dtype=object)
+    shape = f" of shape {facts.shape}" if isinstance(facts, np.ndarray) else ""
+    raise DataError(
+        "Expected a DataFrame, a two-dimensional array or a list of tuples, with a fact a row. "
+        f"Read a file with read_triples first. Received: {type(facts).__name__}{shape}"
+    )
+
+
+def _roles(
+    names: list[Hashable], entity_columns: Sequence[Hashable] | None
+) -> tuple[list[int], int | None]:
+    """Returns the positions of the entities' columns, and of the relation's if it is known."""
+    named = role_positions([str(name) for name in names])
+    if entity_columns is not None:
+        if not set(entity_columns) <= set(names):
+            raise DataError(
+                f"Expected `entity_columns` among {names}. Received: {entity_columns!r}"
+            )
+        return [names.index(name) for name in entity_columns], named.get(1)
+    if order := role_order(names):
+        return [order[0], order[2]], order[1]
+    if len(named) == 3 or {"subject", "object"} <= set(names):
+        return [named[0], named[2]], named.get(1)
+    if len(names) < 3:
+        return [], None
+    if len(names) == 3 and 1 in named:
+        return [index for index in range(3) if index != named[1]], named[1]
+    return [0, 2], named.get(1, 1)
+
+
+def _report_missing(relations: pd.Series, codes: np.ndarray, masks: list[np.ndarray]) -> None:
+    """Warns of the relations that a held-out part lacks, since its metrics leave them out."""
+    distinct, first = np.unique(codes, return_index=True)
+    gaps = []
+    for name, mask in zip(Splits._fields[1:], masks[1:], strict=True):
+        missing = relations.iloc[first[~np.isin(distinct, codes[mask])]].tolist()
+        if missing and mask.any():
+            gaps.append(
+                f"`{name}` lacks {len(missing):,} of the {len(distinct):,} relations: "
+                f"{excerpt(missing)}."
+            )
+    if gaps:
+        warnings.warn(
+            f"{' '.join(gaps)} Metrics on a part say nothing of the relations that it lacks. "
+            "Hold out more facts, or try another `seed`.",
+            stacklevel=3,
+        )
 
 
 def _size(name: str, size: float, total: int) -> int:
@@ -92,17 +165,9 @@ def _size(name: str, size: float, total: int) -> int:
     )
 
 
-def _symbols(frame: pd.DataFrame, entity_columns: Sequence[Hashable] | None) -> np.ndarray:
+def _symbols(frame: pd.DataFrame, shared: list[int]) -> np.ndarray:
     """Numbers the symbols of all columns in one range."""
     names: list[Hashable] = list(frame.columns)
-    if entity_columns is None and {"subject", "object"} <= set(names):
-        entity_columns = ("subject", "object")
-    if entity_columns is None:
-        shared = [0, 2] if len(names) >= 3 else []
-    elif set(entity_columns) <= set(names):
-        shared = [names.index(name) for name in entity_columns]
-    else:
-        raise DataError(f"Expected `entity_columns` among {names}. Received: {entity_columns!r}")
     groups = [shared, *([index] for index in range(len(names)) if index not in shared)]
     symbols, offset = np.empty(frame.shape, np.int32), 0
     for group in filter(None, groups):

@@ -5,6 +5,8 @@ import pytest
 from keras_tprism.data import split
 from keras_tprism.errors import DataError
 
+pytestmark = pytest.mark.filterwarnings("ignore:`(valid|test)` lacks")
+
 
 def triples(rows):
     return pd.DataFrame(rows, columns=["subject", "relation", "object"])
@@ -62,7 +64,42 @@ def test_subjects_and_objects_share_symbols_but_times_do_not():
     assert split(pair, 0, 1, entity_columns=[], shrink=True).test.empty
 
 
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pd.DataFrame.to_numpy,
+        lambda frame: frame.to_numpy().astype(int),
+        lambda frame: frame.to_records(index=False),
+        lambda frame: frame.to_numpy().tolist(),
+        lambda frame: list(frame.itertuples(index=False, name=None)),
+    ],
+)
+def test_arrays_and_lists_split_as_a_frame_does(graph, kind):
+    for part, expected in zip(split(kind(graph)), map(kind, split(graph)), strict=True):
+        assert type(part) is type(expected)
+        assert np.array_equal(part, expected)
+
+
+def test_roles_follow_the_names_of_the_columns():
+    pair = pd.DataFrame([("a", "b", "r"), ("b", "a", "r")], columns=["head", "tail", "relation"])
+    assert len(split(pair, 0, 1).test) == 1
+    assert split(pair.to_numpy(), 0, 1, shrink=True).test.size == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_relation_that_a_part_lacks_is_named():
+    common = [(a, relation, b) for a in "abcdef" for b in "abcdef" for relation in ("r", "s")]
+    assert len(split(common, 20, 20).test) == 20
+    with pytest.warns(UserWarning, match=r"^`test` lacks 1 of the 3 relations: \['rare'\]"):
+        split([*common, ("a", "rare", "b")], 0, 20)
+
+
 def test_bad_input(graph):
+    for wrong in ("facts.tsv", np.arange(9), ["ann", "likes", "tea"]):
+        with pytest.raises(DataError, match="Expected a DataFrame, a two-dimensional array"):
+            split(wrong)
+    with pytest.raises(DataError, match="Row 1 has 2 cells, but row 0 has 3"):
+        split([("a", "r", "b"), ("a", "r")])
     with pytest.raises(DataError, match=r"`test` .* Received: 1\.5"):
         split(graph, test=1.5)
     graph.loc[7, "object"] = None
