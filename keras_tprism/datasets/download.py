@@ -48,7 +48,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("KERAS_TPRISM_CACHE") or default).expanduser()
 
 
-def load_cached(name: str) -> Splits:
+def load_cached(name: str) -> Splits[pd.DataFrame]:
     """Reads a data set from the cache, and downloads it first if it is not there.
 
     The files are checked in a temporary folder that is then renamed, so the cache holds a whole
@@ -117,7 +117,7 @@ def _save(source: IO[bytes], path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _read_verified(folder: Path, archive: Archive) -> Splits:
+def _read_verified(folder: Path, archive: Archive) -> Splits[pd.DataFrame]:
     paths = (folder / f"{part}.tsv" for part in Splits._fields)
     splits = Splits(*(read_triples(path, header=False) for path in paths))
     facts = pd.concat(splits)

@@ -6,6 +6,8 @@ import os
 import re
 from pathlib import Path
 
+import pandas as pd
+
 from keras_tprism.data import Splits, read_triples
 from keras_tprism.data.bundled import bundled_folder
 from keras_tprism.datasets import download
@@ -14,7 +16,7 @@ from keras_tprism.errors import DataError
 _SUFFIXES = (".tsv.gz", ".tsv", ".txt", ".txt.gz", ".csv", ".csv.gz")
 
 
-def load(name: str) -> Splits:
+def load(name: str) -> Splits[pd.DataFrame]:
     """Loads a knowledge graph as `.train`, `.valid` and `.test` DataFrames.
 
     It comes from a sub-folder of the folder that `KERAS_TPRISM_DATA` names, if there is one.
@@ -67,9 +69,13 @@ def _part_file(folder: Path, part: str) -> Path:
     for suffix in _SUFFIXES:
         if (path := folder / (part + suffix)).is_file():
             return path
+    others = sorted(folder.glob(f"{part}.*"))
+    if len(others) == 1:
+        return others[0]
+    found = f"several files called {part}" if others else f"no {part}.tsv"
     raise DataError(
-        f"{folder} has no {part}.tsv. A data set has the files train, valid and test, each "
-        f"ending in one of {', '.join(_SUFFIXES)}."
+        f"{folder} has {found}. A data set has one file each for train, valid and test, in a "
+        "format that read_triples reads."
     )
 
 

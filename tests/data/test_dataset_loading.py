@@ -170,3 +170,14 @@ def test_geonames():
         for relation in ("city_in", "in_continent", "in_time_zone", "speaks", "uses_currency")
     ]
     assert sum(map(len, kinds)) == len(set().union(*kinds))
+
+
+def test_a_local_data_set_may_have_any_format(saved, monkeypatch, tmp_path):
+    saved('["a", "r", "b"]\n', "mine/train.jsonl")
+    saved("<a> <r> <b> .\n", "mine/valid.nt")
+    saved("r(a, b).\n", "mine/test.pl")
+    monkeypatch.setenv("KERAS_TPRISM_DATA", str(tmp_path))
+    assert [part.to_numpy().tolist() for part in datasets.load("mine")] == [[["a", "r", "b"]]] * 3
+    saved("[]", "mine/test.json")
+    with pytest.raises(DataError, match="several files called test"):
+        datasets.load("mine")
