@@ -5,7 +5,7 @@ from keras_tprism.data import iter_triples, read_triples, split, write_csv
 from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
-from keras_tprism.ranking import export as _export  # noqa: F401
+from keras_tprism.ranking.export import export
 from keras_tprism.ranking.metrics import evaluate, evaluate_by_relation
 from keras_tprism.ranking.nearest import neighbours
 from keras_tprism.ranking.prediction import predict
@@ -27,6 +27,7 @@ __all__ = [
     "datasets",
     "evaluate",
     "evaluate_by_relation",
+    "export",
     "iter_triples",
     "load_model",
     "losses",

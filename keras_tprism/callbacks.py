@@ -30,7 +30,13 @@ class RankingMetrics(keras.callbacks.Callback):
     """
 
     def __init__(
-        self, rows: Any, known: Any = None, *, every: int = 1, layer: Any = None, **options: Any
+        self,
+        rows: Any,
+        known: Any = None,
+        *,
+        every: int = 1,
+        layer: keras.Layer | None = None,
+        **options: Any,
     ) -> None:
         super().__init__()
         if every < 1:
@@ -39,11 +45,11 @@ class RankingMetrics(keras.callbacks.Callback):
         self._every, self._layer = every, layer
         self._latest: dict[str, float] = {}
 
-    def on_train_begin(self, logs: dict | None = None) -> None:
+    def on_train_begin(self, logs: dict[str, float] | None = None) -> None:
         self._ranking = Ranking(self._layer or self.model, self._rows, self._known, **self._options)
         self._latest = {}
 
-    def on_epoch_end(self, epoch: int, logs: dict | None = None) -> None:
+    def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
         if not self._latest or (epoch + 1) % self._every == 0:
             _ = self.model  # On JAX, this brings the weights up to date.
             metrics = self._ranking.metrics()

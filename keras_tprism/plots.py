@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Protocol
 
+import keras
 import numpy as np
 import pandas as pd
 
 from keras_tprism.errors import DataError, TPrismError
+from keras_tprism.logic.terms import Term
 from keras_tprism.ranking.nearest import positions_in, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.transforms import Bbox
+
+History = pd.DataFrame | Mapping[str, Sequence[float]]
 
 
-def learning_curves(history: Any) -> Figure:
+class HasHistory(Protocol):
+    @property
+    def history(self) -> History: ...
+
+
+def learning_curves(history: HasHistory | History) -> Figure:
     """Plots the loss by epoch, and beside it any metrics, with the best validation MRR marked.
 
     Args:
@@ -53,11 +64,11 @@ def learning_curves(history: Any) -> Figure:
 
 
 def embeddings(
-    model: Any,
+    model: keras.Layer,
     table: str | None = None,
     *,
-    symbols: Sequence[Any] | None = None,
-    groups: Mapping[Any, Any] | pd.Series | None = None,
+    symbols: Sequence[Term] | None = None,
+    groups: Mapping[Term, Hashable] | pd.Series | None = None,
     labels: int = 40,
 ) -> Figure:
     """Plots a table's rows on their first two principal components.
@@ -113,7 +124,7 @@ def _principal_components(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _write_names(axes: Axes, points: np.ndarray, names: pd.Index, most: int) -> None:
-    taken: list[Any] = []
+    taken: list[Bbox] = []
     for n in np.random.default_rng(0).permutation(len(points))[: 10 * most]:
         if len(taken) == most:
             break
@@ -134,7 +145,7 @@ def _write_names(axes: Axes, points: np.ndarray, names: pd.Index, most: int) -> 
             taken.append(box)
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:

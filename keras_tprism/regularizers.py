@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import keras
 from keras import ops
 
+from keras_tprism.runtime.operands import Array
 from keras_tprism.runtime.operators import safe_sqrt
 
 
@@ -25,11 +24,11 @@ class N3(keras.regularizers.Regularizer):
             raise ValueError(f"complex_axis must be negative. Received: {complex_axis}")
         self.strength, self.complex_axis = float(strength), complex_axis
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         if self.complex_axis is None:
             return self.strength * ops.sum(ops.square(x) * ops.abs(x))
         squares = ops.sum(ops.square(x), axis=self.complex_axis)
         return self.strength * ops.sum(squares * safe_sqrt(squares))
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, float | None]:
         return {"strength": self.strength, "complex_axis": self.complex_axis}

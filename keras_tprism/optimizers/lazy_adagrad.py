@@ -9,8 +9,9 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, Tensor
+from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
 from keras_tprism.optimizers.tables import is_table
+from keras_tprism.runtime.operands import Array
 
 SMALLEST_FLOAT16 = 2.0**-24
 
@@ -46,7 +47,7 @@ class LazyAdagrad(LazyOptimizer):
 
     def __init__(
         self,
-        learning_rate: Any = 0.1,
+        learning_rate: LearningRate = 0.1,
         initial_accumulator_value: float = 0.0,
         epsilon: float = 1e-20,
         rowwise: bool = False,
@@ -76,7 +77,7 @@ class LazyAdagrad(LazyOptimizer):
         self._accumulators = [self._add_accumulator(variable) for variable in variables]
 
     def _add_accumulator(self, variable: keras.Variable) -> keras.Variable | None:
-        if self._overwrite_variable_with_gradient(variable):
+        if self._is_overwritten(variable):
             return None
         start = keras.initializers.Constant(self.initial_accumulator_value)
         if not (self.rowwise and is_table(variable)):
@@ -91,9 +92,7 @@ class LazyAdagrad(LazyOptimizer):
     def _slots(self, index: int) -> list[keras.Variable]:
         return [self._accumulators[index]]
 
-    def _rule(
-        self, gradient: Tensor, state: list[Tensor], rate: Tensor
-    ) -> tuple[Tensor, list[Tensor]]:
+    def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         squares = ops.square(gradient)
         if tuple(state[0].shape[1:]) != tuple(gradient.shape[1:]):
             squares = ops.mean(squares, tuple(range(1, len(gradient.shape))), keepdims=True)

@@ -8,7 +8,8 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, Tensor
+from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
+from keras_tprism.runtime.operands import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -40,7 +41,7 @@ class LazyAdam(LazyOptimizer):
 
     def __init__(
         self,
-        learning_rate: Any = 0.001,
+        learning_rate: LearningRate = 0.001,
         beta_1: float = 0.9,
         beta_2: float = 0.999,
         epsilon: float = 1e-7,
@@ -72,9 +73,7 @@ class LazyAdam(LazyOptimizer):
         slots = [self._momentums[index], self._velocities[index]]
         return [*slots, self._velocity_hats[index]] if self.amsgrad else slots
 
-    def _rule(
-        self, gradient: Tensor, state: list[Tensor], rate: Tensor
-    ) -> tuple[Tensor, list[Tensor]]:
+    def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         steps = ops.cast(self.iterations + 1, gradient.dtype)
         bias_1, bias_2 = (
             1 - ops.power(ops.cast(beta, gradient.dtype), steps)

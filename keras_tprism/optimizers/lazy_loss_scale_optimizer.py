@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import keras
 
 from keras_tprism.optimizers import sparse_rows
-from keras_tprism.optimizers.lazy_optimizer import Tensor
+from keras_tprism.runtime.operands import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -25,5 +25,5 @@ class LazyLossScaleOptimizer(keras.optimizers.LossScaleOptimizer):
     ```
     """
 
-    def check_finite(self, grads: Sequence[Tensor]) -> Tensor:
+    def check_finite(self, grads: Sequence[Array]) -> Array:
         return super().check_finite([g.values if sparse_rows.is_sparse(g) else g for g in grads])

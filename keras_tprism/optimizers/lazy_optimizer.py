@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import keras
 from keras import ops
 
 from keras_tprism.optimizers import sparse_rows
 from keras_tprism.optimizers.tables import is_table
+from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
+from keras_tprism.runtime.operands import Array
 
-Tensor = Any
+LearningRate = float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]
 
 
-class LazyOptimizer(keras.optimizers.Optimizer):
+class LazyOptimizer(OpenOptimizer):
     """The base of optimizers that leave alone the rows that a batch did not look up.
 
     A subclass makes its state in `build`, names it in `_slots`, and gives its arithmetic once,
@@ -37,14 +38,12 @@ class LazyOptimizer(keras.optimizers.Optimizer):
         """Returns the state kept for one weight. Each has the weight's rows."""
         raise NotImplementedError
 
-    def _rule(
-        self, gradient: Tensor, state: list[Tensor], rate: Tensor
-    ) -> tuple[Tensor, list[Tensor]]:
+    def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         """Returns the step to subtract from some rows, and their new state."""
         raise NotImplementedError
 
     def apply(
-        self, grads: Sequence[Tensor], trainable_variables: Sequence[keras.Variable] | None = None
+        self, grads: Sequence[Array], trainable_variables: Sequence[keras.Variable] | None = None
     ) -> None:
         grads = [
             sparse_rows.with_values(each, each.values) if sparse_rows.is_sparse(each) else each
@@ -52,8 +51,10 @@ class LazyOptimizer(keras.optimizers.Optimizer):
         ]
         super().apply(grads, trainable_variables)
 
-    def update_step(self, gradient: Tensor, variable: Any, learning_rate: Tensor) -> None:
-        index = self._get_variable_index(variable)
+    def update_step(
+        self, gradient: Array, variable: sparse_rows.Variable, learning_rate: Array
+    ) -> None:
+        index = self._index_of(variable)
         rate = ops.cast(learning_rate, variable.dtype)
         if sparse_rows.is_sparse(gradient):
             gradient = sparse_rows.sum_duplicates(sparse_rows.conform(gradient, variable))
@@ -64,7 +65,11 @@ class LazyOptimizer(keras.optimizers.Optimizer):
             self._update_whole(gradient, variable, index, rate)
 
     def _update_rows(
-        self, gradient: sparse_rows.Rows, variable: Any, slots: list[keras.Variable], rate: Tensor
+        self,
+        gradient: sparse_rows.Rows,
+        variable: sparse_rows.Variable,
+        slots: list[keras.Variable],
+        rate: Array,
     ) -> None:
         rows = gradient.indices
         state = [sparse_rows.read(slot, rows) for slot in slots]
@@ -76,7 +81,9 @@ class LazyOptimizer(keras.optimizers.Optimizer):
             step += sparse_rows.read(variable, rows) * (self.weight_decay * rate)
         sparse_rows.subtract(variable, rows, step)
 
-    def _update_whole(self, gradient: Tensor, variable: Any, index: int, rate: Tensor) -> None:
+    def _update_whole(
+        self, gradient: Array, variable: sparse_rows.Variable, index: int, rate: Array
+    ) -> None:
         slots = self._slots(index)
         before = [ops.convert_to_tensor(slot) for slot in slots]
         step, state = self._rule(gradient, before, rate)
@@ -96,20 +103,12 @@ class LazyOptimizer(keras.optimizers.Optimizer):
         """Returns whether even the gradient of a lookup arrives dense."""
         return keras.backend.backend() != "tensorflow" or bool(self.gradient_accumulation_steps)
 
-    def _decays(self, variable: Any) -> bool:
-        return bool(self.weight_decay) and self._use_weight_decay(variable)
-
-    def _apply_weight_decay(self, variables: Sequence[keras.Variable]) -> None:
-        """Leaves weight decay to `update_step`, which knows the rows."""
-
-    def _clip_gradients(self, grads: Sequence[Tensor]) -> Sequence[Tensor]:
+    def _clipped(self, grads: Gradients, clip: Callable[[Gradients], Gradients]) -> Gradients:
         if not (self.clipnorm or self.global_clipnorm or self.clipvalue):
             return grads
         # Norms and bounds are those of the dense gradient, so duplicates are summed first.
         grads = [sparse_rows.sum_duplicates(g) if sparse_rows.is_sparse(g) else g for g in grads]
-        clipped = super()._clip_gradients(
-            [g.values if sparse_rows.is_sparse(g) else g for g in grads]
-        )
+        clipped = clip([g.values if sparse_rows.is_sparse(g) else g for g in grads])
         return [
             sparse_rows.with_values(g, values) if sparse_rows.is_sparse(g) else values
             for g, values in zip(grads, clipped, strict=True)

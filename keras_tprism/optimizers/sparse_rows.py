@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import keras
 import tensorflow as tf
+
+from keras_tprism.runtime.operands import Array
+
+Variable = keras.Variable | tf.Variable  # On TensorFlow, Keras hands `update_step` the latter.
 
 
 class Rows(tf.IndexedSlices):
     """A row-sparse gradient with the division that Keras applies for `loss_scale_factor`."""
 
-    def __truediv__(self, divisor: Any) -> Rows:
+    def __truediv__(self, divisor: Array) -> Rows:
         return Rows(self.values / divisor, self.indices, self.dense_shape)
 
 
-def is_sparse(gradient: Any) -> bool:
+def is_sparse(gradient: Array) -> bool:
     """Returns whether a gradient holds only some rows."""
     return isinstance(gradient, tf.IndexedSlices)
 
@@ -25,7 +27,7 @@ def with_values(gradient: tf.IndexedSlices, values: tf.Tensor) -> Rows:
     return Rows(values, gradient.indices, gradient.dense_shape)
 
 
-def conform(gradient: tf.IndexedSlices, variable: Any) -> Rows:
+def conform(gradient: tf.IndexedSlices, variable: Variable) -> Rows:
     """Gives a gradient its variable's dtype and static row shape, which an all-reduce loses."""
     values = tf.ensure_shape(gradient.values, (None, *variable.shape[1:]))
     return with_values(gradient, tf.cast(values, variable.dtype))
@@ -60,12 +62,12 @@ def sum_duplicates(gradient: tf.IndexedSlices) -> Rows:
     return Rows(values, rows, gradient.dense_shape)
 
 
-def handle_of(variable: Any) -> tf.Tensor:
+def handle_of(variable: Variable) -> tf.Tensor:
     """Returns the resource of a variable; under a strategy, that of the copy being updated."""
     return (variable.value if isinstance(variable, keras.Variable) else variable).handle
 
 
-def read(variable: Any, rows: tf.Tensor) -> tf.Tensor:
+def read(variable: Variable, rows: tf.Tensor) -> tf.Tensor:
     """Returns some rows of a variable."""
     values = tf.raw_ops.ResourceGather(
         resource=handle_of(variable), indices=rows, dtype=variable.dtype
@@ -73,17 +75,17 @@ def read(variable: Any, rows: tf.Tensor) -> tf.Tensor:
     return tf.ensure_shape(values, (None, *variable.shape[1:]))
 
 
-def write(variable: Any, rows: tf.Tensor, values: tf.Tensor) -> None:
+def write(variable: Variable, rows: tf.Tensor, values: tf.Tensor) -> None:
     """Replaces some rows of a variable."""
     tf.raw_ops.ResourceScatterUpdate(resource=handle_of(variable), indices=rows, updates=values)
 
 
-def subtract(variable: Any, rows: tf.Tensor, values: tf.Tensor) -> None:
+def subtract(variable: Variable, rows: tf.Tensor, values: tf.Tensor) -> None:
     """Subtracts from some rows of a variable."""
     tf.raw_ops.ResourceScatterSub(resource=handle_of(variable), indices=rows, updates=values)
 
 
-def allow_shared_reads(variable: Any) -> None:
+def allow_shared_reads(variable: Variable) -> None:
     """Lets the next step read a table without copying it.
 
     After a sparse write, TensorFlow copies a variable whenever it is read whole, and

@@ -1,4 +1,4 @@
-"""The few places where the layer must reach into Keras. Each has a test that notices a change."""
+"""Every reach into Keras's internals. Each has a test that notices a change in Keras."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any
 
 import keras
@@ -18,17 +19,24 @@ from keras.src.losses.loss import unscale_loss_for_distribution
 __all__ = [
     "GrowingLayer",
     "Note",
+    "OpenOptimizer",
     "asked_by_sequential",
     "current_weights",
     "forget_weight",
     "has_training_state",
     "in_symbolic_scope",
     "note_of",
+    "on_export",
     "order_weights",
     "refresh_models",
     "take_note",
     "unscale_loss_for_distribution",
 ]
+
+Tensor = Any  # A backend's own tensor. `operands.Array` lies above this file.
+Gradients = Sequence[Tensor]
+
+_BEFORE_SIGNATURES = "_filter_and_track_resources"  # An archive's last step that allows endpoints.
 
 
 def asked_by_sequential() -> bool:
@@ -39,19 +47,42 @@ def asked_by_sequential() -> bool:
     )
 
 
-EXPORT_LISTENERS: list[Callable[[keras.Model, Any], None]] = []
+ExportListener = Callable[[keras.Model, "keras.export.ExportArchive | None"], None]
+
+_export_listeners: list[ExportListener] = []
+_announced: weakref.WeakSet[keras.export.ExportArchive] = weakref.WeakSet()
 
 
-def announce_export() -> None:
-    """Inside `model.export`, gives each listener the model and its `ExportArchive`."""
-    frames, frame = {}, sys._getframe(1)
-    while frame.f_back is not None:
-        frames[frame.f_code.co_name], frame = frame, frame.f_back
-    if not {"export_saved_model", "_filter_and_track_resources"} <= frames.keys():
+def on_export(listener: ExportListener) -> ExportListener:
+    """Has `model.export` call the listener with the model and its archive, once `serve` is in it.
+    The archive is None if it can take no more endpoints, or was not found."""
+    _export_listeners.append(listener)
+    return listener
+
+
+def _announce_export(finishing: bool) -> None:
+    """Keras has no hook for endpoints, so an export in progress is found on the stack."""
+    inner: list[FrameType] = []
+    frame: FrameType | None = sys._getframe(1)
+    while frame and not (frame.f_code.co_name == "export" and _is_saving_a_model(frame)):
+        inner.append(frame)
+        frame = frame.f_back
+    if frame is None:
         return
-    names = frames["export_saved_model"].f_locals
-    for listener in EXPORT_LISTENERS:
-        listener(names["model"], names["export_archive"])
+    values = (x for each in inner for x in each.f_locals.values())
+    archive = next((x for x in values if hasattr(type(x), "add_endpoint")), None)
+    if archive is not None:
+        if archive in _announced:
+            return
+        _announced.add(archive)
+    in_time = finishing and any(x.f_code.co_name == _BEFORE_SIGNATURES for x in inner)
+    for listener in _export_listeners:
+        listener(frame.f_locals["self"], archive if in_time else None)
+
+
+def _is_saving_a_model(frame: FrameType) -> bool:
+    names = frame.f_locals
+    return isinstance(names.get("self"), keras.Model) and names.get("format") == "tf_saved_model"
 
 
 class GrowingLayer(keras.Layer):
@@ -60,10 +91,40 @@ class GrowingLayer(keras.Layer):
     def _lock_state(self) -> None:
         """Keras would refuse new weights from here on."""
 
-    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> Any:
-        if save_type == "savedmodel":
-            announce_export()
-        return super()._trackable_children(save_type, **kwargs)
+    def _trackable_children(self, *args: Any, **kwargs: Any) -> dict[str, object]:
+        _announce_export(finishing=True)
+        return super()._trackable_children(*args, **kwargs)
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        if keras.backend.backend() != "tensorflow":  # There, an export asks for nothing else.
+            _announce_export(finishing=False)
+        return super().variables
+
+
+class OpenOptimizer(keras.optimizers.Optimizer):
+    """An optimizer that decays weights itself, and has a say in how gradients are clipped."""
+
+    def _index_of(self, variable: keras.Variable) -> int:
+        """A weight's place in the list that `build` was given."""
+        return self._get_variable_index(variable)
+
+    def _decays(self, variable: keras.Variable) -> bool:
+        return bool(self.weight_decay) and self._use_weight_decay(variable)
+
+    def _is_overwritten(self, variable: keras.Variable) -> bool:
+        """Whether Keras assigns a weight its gradient, so that it needs no state."""
+        return self._overwrite_variable_with_gradient(variable)
+
+    def _clipped(self, grads: Gradients, clip: Callable[[Gradients], Gradients]) -> Gradients:
+        """The gradients to apply. `clip` is Keras's own clipping."""
+        raise NotImplementedError
+
+    def _clip_gradients(self, grads: Gradients) -> Gradients:
+        return self._clipped(grads, super()._clip_gradients)
+
+    def _apply_weight_decay(self, variables: Sequence[keras.Variable]) -> None:
+        """Keras would decay every row of every weight."""
 
 
 def forget_weight(layer: keras.Layer, weight: keras.Variable) -> None:
@@ -132,11 +193,11 @@ class Note:
 _notes: dict[int, Note] = {}
 
 
-def take_note(tensor: Any, note: Note) -> None:
+def take_note(tensor: Tensor, note: Note) -> None:
     """Attaches a note to a tensor for as long as it lives, as Keras does with masks."""
     _notes[id(tensor)] = note
     weakref.finalize(tensor, _notes.pop, id(tensor), None)
 
 
-def note_of(tensor: Any) -> Note | None:
+def note_of(tensor: Tensor) -> Note | None:
     return _notes.get(id(tensor))
