@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.transforms import Bbox
 
-History = pd.DataFrame | Mapping[str, Sequence[float]]
+History = pd.DataFrame | dict[str, list[float]]
 
 
 class HasHistory(Protocol):
@@ -39,7 +39,7 @@ def learning_curves(history: HasHistory | History) -> Figure:
     tp.plots.learning_curves(run).savefig("curves.png")
     ```
     """
-    frame = pd.DataFrame(getattr(history, "history", history))
+    frame = pd.DataFrame(history.history if hasattr(history, "history") else history)
     if frame.empty:
         raise DataError("The history is empty: there is nothing to plot.")
     frame = frame.set_index("epoch") if "epoch" in frame else frame.set_axis(frame.index + 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import keras
 from keras import ops
@@ -12,7 +13,9 @@ from keras_tprism.optimizers.tables import is_table
 from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
 from keras_tprism.runtime.operands import Array
 
-LearningRate = float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]
+LearningRate: TypeAlias = (
+    float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]
+)
 
 
 class LazyOptimizer(OpenOptimizer):

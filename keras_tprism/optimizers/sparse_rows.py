@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import keras
 import tensorflow as tf
 
 from keras_tprism.runtime.operands import Array
 
-Variable = keras.Variable | tf.Variable  # On TensorFlow, Keras hands `update_step` the latter.
+Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
 
 
 class Rows(tf.IndexedSlices):
