@@ -83,10 +83,12 @@ def weight_for(
     """A weight whose tensor is `value`. Raises if the constraint allows no such tensor."""
     if constraint in (None, "switch"):
         return value
+    # Products are checked in NumPy, for a GPU may multiply with only three digits.
     weight, rank = value, _rank(constraint)
     if constraint == "positive_definite":
         values, vectors = np.linalg.eigh(value)
         weight = vectors * np.sqrt(np.maximum(values - _FLOOR, 0))[..., None, :]
+        result = weight @ np.swapaxes(weight, -1, -2) + _FLOOR * np.eye(shape[-1])
     elif rank is not None:
         left, values, right = np.linalg.svd(value, full_matrices=False)
         factors = (
@@ -94,10 +96,11 @@ def weight_for(
         )
         spare = max(0, rank - factors.shape[-1])
         weight = np.pad(factors[..., :rank], [(0, 0)] * (value.ndim - 1) + [(0, spare)])
-    result = constrained(constraint, ops.convert_to_tensor(weight, "float32"), shape)
-    if not np.allclose(
-        ops.convert_to_numpy(result), value, atol=1e-4 * max(1, np.abs(value).max())
-    ):
+        result = weight[..., : shape[-2], :] @ np.swapaxes(weight, -1, -2)[..., shape[-2] :]
+    else:
+        tensor = constrained(constraint, ops.convert_to_tensor(weight, "float32"), shape)
+        result = ops.convert_to_numpy(tensor)
+    if not np.allclose(result, value, atol=1e-4 * max(1, np.abs(value).max())):
         raise DataError(
             f"{name} is constrained to be {terms.show(constraint)}, and the value is not."
         )

@@ -8,8 +8,10 @@ again. A round that holds a cycle is repeated until it settles, in both directio
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 
+import numpy as np
 from keras import ops
 
 from keras_tprism.logic import terms
@@ -19,6 +21,9 @@ from keras_tprism.runtime.batched.sums import Sums
 from keras_tprism.runtime.batched.tables import Stratum
 from keras_tprism.runtime.operands import CANDIDATE, Array, as_size
 from keras_tprism.runtime.semirings import REAL, Real
+
+_JITTER = 32  # How many times a product's rounding error a settled value may keep moving by.
+_FEWEST_TRIES = 60  # Before movement may count as such jitter.
 
 
 class Recursion:
@@ -110,19 +115,37 @@ class Recursion:
         return self._ring.lift(ops.zeros([count, *opened, *shape], batch.dtype))
 
     def _forward(self) -> list[Array]:
-        def step(now: Array, tries: Array, buffers: list[Array]) -> tuple:
+        jitter = _JITTER * _product_error(self._graph.batch.dtype) if self._cyclic else 0.0
+        if jitter:
+            warnings.warn(
+                "This device rounds matrix products to about three digits, so cyclic equations "
+                "are solved no more exactly, and slow divergence may go unseen. For full "
+                "precision, call tf.config.experimental.enable_tensor_float_32_execution(False) "
+                'first, or use dtype="float64".',
+                stacklevel=2,
+            )
+
+        def step(now: Array, tries: Array, buffers: list[Array], marks: list[Array]) -> tuple:
             span = (now, now + 1)
             values = self._apply(span, self._children(buffers, span))
             items = [self._items(kind, span) for kind in self._kinds]
             if self._cyclic:
                 old = [xp.take(buffer, ids) for buffer, ids in zip(buffers, items, strict=True)]
-                done, tries = self._count_try(self._settled(values, old), tries, values, "")
+                settled = self._settled(values, old)
+                if jitter:
+                    marked = [xp.take(*part) for part in zip(marks, items, strict=True)]
+                    stalled, marked = self._stalled(values, old, marked, tries, jitter)
+                    settled = ops.logical_or(settled, stalled)
+                    marks = [xp.set_rows(*part) for part in zip(marks, items, marked, strict=True)]
+                done, tries = self._count_try(settled, tries, values, "")
             else:
                 done = 1
             parts = zip(buffers, items, values, strict=True)
-            return now - done, tries, [xp.set_rows(*part) for part in parts]
+            return now - done, tries, [xp.set_rows(*part) for part in parts], marks
 
-        state = (self._count - 1, xp.ints(0), [self._zeros(kind) for kind in self._kinds])
+        buffers = [self._zeros(kind) for kind in self._kinds]
+        marks = [self._zeros(kind) for kind in self._kinds if jitter]
+        state = (self._count - 1, xp.ints(0), buffers, marks)
         return xp.loop(lambda now, *_: now >= 0, step, state)[2]
 
     def _settled(self, values: list[Array], old: list[Array]) -> Array:
@@ -136,6 +159,31 @@ class Recursion:
             overall.append(ops.all(ops.abs(change) <= tolerance * _largest(size)))
             rising.append(ops.all(change >= 0))
         return ops.where(_all(rising), _all(each), _all(overall))
+
+    def _stalled(
+        self,
+        values: list[Array],
+        old: list[Array],
+        marked: list[Array],
+        tries: Array,
+        jitter: float,
+    ) -> tuple[Array, list[Array]]:
+        """Whether coarse products alone keep the values moving, and the values to mark.
+
+        Values are marked whenever the tries have doubled. They have stalled if, just before the
+        next mark, they are close to both the last try and the last mark. Those that only rise come
+        to rest by themselves. Two tries are examined, as a value may rise and fall by turns.
+        """
+        near, falling = [], []
+        for value, before, mark in zip(values, old, marked, strict=True):
+            change, drift = (value - self._ring.rebase(x, value) for x in (before, mark))
+            bound = jitter * _largest(self._ring.magnitude(value))
+            near.append(ops.all(ops.maximum(ops.abs(change), ops.abs(drift)) <= bound))
+            falling.append(ops.any(change < 0))
+        doubled, almost = (ops.convert_to_tensor(2**30 % (tries + n) == 0) for n in (1, 2))
+        due = ops.logical_and(ops.logical_or(doubled, almost), tries >= _FEWEST_TRIES)
+        marked = [ops.where(doubled, *pair) for pair in zip(values, marked, strict=True)]
+        return _all([due, ops.any(ops.stack(falling)), *near]), marked
 
     def _count_try(self, settled: Array, tries: Array, values: list[Array], what: str) -> tuple:
         """Whether to move on, as 0 or 1, and the number of tries in this round."""
@@ -191,6 +239,20 @@ class Recursion:
         state = (xp.ints(0), xp.ints(0), list(gradients), totals)
         _, _, pending, totals = xp.loop(lambda now, *_: now < self._count, step, state)
         return [a + b for a, b in zip(pending, totals, strict=True)] if cyclic else pending
+
+
+def _product_error(dtype: str) -> float:
+    """The relative error with which this device reads the factors of a matrix product.
+
+    It is zero on a CPU. Recent NVIDIA GPUs keep 10 bits of a float32, in the mode called TF32.
+    """
+    if dtype != "float32":
+        return 0.0
+    factors = np.linspace(1, 1.1, 64 * 64, dtype=dtype).reshape(64, 64)
+    with xp.at_once():
+        pair = (ops.convert_to_tensor(x) for x in (factors, np.eye(64, dtype=dtype)))
+        error = np.abs(ops.convert_to_numpy(ops.einsum("ij,jk->ik", *pair)) - factors).max()
+    return float(error) if error > 1e-6 else 0.0
 
 
 def _all(conditions: list[Array]) -> Array:
