@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Term
 
 _CHUNK_ROWS = 2**20
+
+Rows: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | Sequence[Term] | dict[str, Sequence[Term]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,15 +23,15 @@ from keras_tprism.equations.ordering import structure_of
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import Column, FactTable, as_frame, columns_of, row_name, streamed
+from keras_tprism.logic.columns import Column, FactTable, row_name, streamed
 from keras_tprism.logic.graph import Goal, Graph, Ints, Role
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
+from keras_tprism.program.frames import column_ids, goal_columns, unproved
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.prolog import SearchResult, Source
 
 Shapes = Mapping[int, tuple[int | None, ...]]
-_USUAL_VARIABLES = {"subject": "S", "relation": "R", "object": "O"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,27 +131,6 @@ class CompiledProgram:
         known = Known(self.layout, self.weights, grow, data or {}, self.inputs)
         return replace(self, equations=derive(self.goal, graph, roots, self.declarations, known))
 
-    def columns(self, data: Any) -> tuple[pd.Index, dict[int, Column]]:
-        """A frame's index, and its columns by slot."""
-        frame, slots = as_frame(data), self.goal.columns
-        if frame.shape[1] != len(slots) and frame.shape != (0, 0):
-            names = ", ".join(self.goal.variables[slot] for slot in slots)
-            raise DataError(
-                f"The goal {self.goal.text} takes {len(slots)} columns ({names}), by position, but "
-                f"the data has {frame.shape[1]}: {list(frame.columns)[:8]}. Select the columns, as "
-                "in frame[[...]], and pass labels and dense inputs apart from them."
-            )
-        variables = [self.goal.variables[slot] for slot in slots]
-        named = [_USUAL_VARIABLES.get(name, name) for name in map(str, frame.columns)]
-        if named != variables and sorted(named) == sorted(variables):
-            warnings.warn(
-                f"Columns are taken by position, so {list(frame.columns)} stand for "
-                f"{', '.join(variables)}. If that is not meant, reorder them.",
-                stacklevel=2,
-            )
-        frame = frame.reindex(columns=slots) if frame.shape == (0, 0) else frame
-        return frame.index, dict(zip(slots, columns_of(frame), strict=True))
-
     def adapted(self, frames: Sequence[Any], zeros: bool) -> CompiledProgram:
         """This, with the symbols and goals of the frames. Of a stream, only those are kept."""
         tables, pool = [], dict[Term, Term]()
@@ -159,7 +138,7 @@ class CompiledProgram:
         for frame in frames:
             is_stream = isinstance(frame, Iterator)
             for chunk in streamed(frame):
-                index, columns = self.columns(chunk)
+                index, columns = goal_columns(self.goal, chunk)
                 for slot, symbols in met.items():
                     values = columns[slot].values
                     symbols.update(map(pool.setdefault, values, values) if is_stream else values)
@@ -170,7 +149,7 @@ class CompiledProgram:
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
             for slot in data:
-                after._ids(slot, columns[slot], strict=True)
+                column_ids(columns[slot], *after.vocabulary(slot), strict=True)
         return after
 
     def encoded(
@@ -181,12 +160,12 @@ class CompiledProgram:
         Structural columns all hold the goal's code as a negative number. Small natural numbers
         that were never encoded are then refused, and not taken for goals.
         """
-        index, columns = self.columns(data)
+        index, columns = goal_columns(self.goal, data)
         ids = np.zeros((len(index), len(columns)), np.int32)
         known = np.ones(len(index), bool)
         for n, slot in enumerate(self.goal.columns):
             if self.goal.roles[slot] != "structural" and len(self.equations.roots):
-                ids[:, n] = self._ids(slot, columns[slot], strict)
+                ids[:, n] = column_ids(columns[slot], *self.vocabulary(slot), strict)
                 known &= ids[:, n] >= 0
         if not self.goal.slots("structural") or not len(index):
             return self, ids, known
@@ -201,16 +180,6 @@ class CompiledProgram:
             if self.goal.roles[slot] == "structural":
                 ids[:, n] = -1 - after.codes[numbers]
         return after, ids, known
-
-    def _ids(self, slot: int, column: Column, strict: bool) -> Ints:
-        vocabulary, bound = self.vocabulary(slot)
-        if vocabulary.count == 0 and column.values:
-            raise DataError(FORGOTTEN_ADAPT)
-        ids = vocabulary.ids(column.values, bound)
-        if strict and (ids < 0).any():
-            first = int(np.argmax(ids < 0))
-            raise column.error(first, vocabulary.complaint(column.values[first], bound))
-        return ids[column.codes]
 
     def _with_goals(
         self,
@@ -232,7 +201,7 @@ class CompiledProgram:
             graph = graph.extended(answer.graph)
         for (index, _), own in zip(tables, numbers, strict=False):
             if not zeros and (roots[own] < 0).any():
-                raise self._unproved(index, own, roots[own] < 0, list(goals))
+                raise unproved(self.goal, index, own, roots[own] < 0, list(goals))
         if not new and not grow:
             return self, numbers
         after = replace(self, goals=goals, codes=with_codes(self.codes, new))
@@ -245,21 +214,6 @@ class CompiledProgram:
                     row = row_name(index, int(np.argmax(needs[roots[own]])))
                     raise DataError(f"Row {row!r}: {error}", row, None, error.value) from None
             raise
-
-    def _unproved(self, index: pd.Index, numbers: Ints, bad: Any, goals: list[str]) -> DataError:
-        positions = np.flatnonzero(bad)
-        rows = [row_name(index, n) for n in positions[:10]]
-        more = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
-        names = ", ".join(self.goal.variables[slot] for slot in self.goal.slots("structural"))
-        value = goals[numbers[positions[0]]][1:-1]
-        return DataError(
-            f"The goal {self.goal.text} has no proof in row{'s' * (len(rows) > 1)} "
-            f"{', '.join(map(repr, rows))}{more}. In the first, {names} = {value[:200]}. "
-            'Drop these rows, or pass unproved="zero" to give them the value zero.',
-            rows[0],
-            None,
-            value,
-        )
 
     def arguments(self, text: str) -> dict[int, Term] | None:
         """By slot, what a goal's text puts for each variable; None if it is some other goal."""

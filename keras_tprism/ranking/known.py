@@ -13,6 +13,7 @@ from keras_tprism.logic.columns import Column, in_chunks
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.program.frames import goal_columns
 
 
 def frames_of(known: Any) -> list[Any]:
@@ -23,7 +24,7 @@ def frames_of(known: Any) -> list[Any]:
 
 
 def columns_in_order(compiled: CompiledProgram, frame: Any) -> list[Column]:
-    return list(compiled.columns(frame)[1].values())
+    return list(goal_columns(compiled.goal, frame)[1].values())
 
 
 def known_tables(compiled: CompiledProgram, known: Any) -> Iterator[list[Column]]:
