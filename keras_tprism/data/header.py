@@ -99,7 +99,8 @@ def _must_be_header(first: list[str], rest: list[list[str]]) -> bool:
     if len(named) < 2:
         return False
     numbered = [match for cell, _ in named if (match := _NUMBERED.fullmatch(cell))]
-    if len(numbered) == len(named) and _counts_up([match[2] for match in numbered]):
+    alike = len(numbered) == len(named) and len({match[1] for match in numbered}) == 1
+    if alike and _counts_up([match[2] for match in numbered]):
         return any(column and not any(map(_NUMBERED.match, column)) for _, column in named)
     if not {cell for cell, _ in named}.isdisjoint(cell for row in rest for cell in row):
         return False
@@ -108,8 +109,12 @@ def _must_be_header(first: list[str], rest: list[list[str]]) -> bool:
         return True
     roles = known_roles(first)
     repeats = {i for i, column in enumerate(columns) if len(column) >= 2 * len(set(column)) > 0}
+    if all(len(first[found.position]) <= 2 for found in roles):  # `s` and `e1` are also entities
+        return False
+    if len(named) == 2:
+        return {found.role for found in roles} == {0, 2}
     if len({found.role for found in roles}) == 2:
-        return bool(repeats) or len(named) == 2
+        return bool(repeats)
     return any(role == 1 and rank == 0 and i in repeats for role, rank, i in roles)
 
 

@@ -79,6 +79,19 @@ def test_a_relation_in_another_column(saved, line, place, order):
     assert len(rows(path, [0, 1, 2])) == 4
 
 
+@pytest.mark.filterwarnings("ignore:.*unlike the rest")
+@pytest.mark.parametrize(
+    "content", ["e1,near,e2\na,in,b\nc,in,b", "s,t\na,b", "type,start\na,b", "x1,v2\na,b"]
+)
+def test_a_fact_that_resembles_a_header_is_kept(saved, content):
+    facts = [line.split(",") for line in content.split("\n")]
+    assert rows(saved(content), len(facts[0]))[0] == facts[0]
+
+
+def test_the_header_of_a_list_of_edges(saved):
+    assert rows(saved("source,target\na,b\n"), 2) == [["a", "b"]]
+
+
 def test_the_layout_of_openke():
     path = CASES / "train2id.txt"
     with pytest.raises(DataError, match=r"OpenKE.* skip_lines=1 and columns=\[0, 2, 1\]"):

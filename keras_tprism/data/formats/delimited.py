@@ -170,8 +170,8 @@ def _dialect(separator: str, text: str, request: Request) -> _Dialect:
 def _quote(text: str) -> str:
     """Returns `'` if that encloses all text in the first lines, and else `"`."""
     lines = [line for line in _first_lines(text) if line.strip()]
-    single = any("'" in line for line in lines) and all(map(_SINGLY_QUOTED_ROW.fullmatch, lines))
-    return "'" if single else '"'
+    used = any("'" in line.replace("''", "") for line in lines)
+    return "'" if used and all(map(_SINGLY_QUOTED_ROW.fullmatch, lines)) else '"'
 
 
 def _sniff(line: int, text: str, request: Request) -> _Dialect:

@@ -57,7 +57,7 @@ _FOREIGN_TEXT = {
     r"format-version: \d": "an OBO ontology",
     r"Prefix\(\w*:=|Ontology\(<": "OWL in functional syntax",
     r"Prefix: \w*: <|Ontology: <": "OWL in Manchester syntax",
-    r"(?:strict )?(?:di)?graph(?: \S+)?\s*\{": "a Graphviz file (DOT)",
+    r"(?:strict )?(?:di)?graph(?: \S+)?(?: *\{|\s*\{\s)": "a Graphviz file (DOT)",
     r"(?:Creator .*\s*)?(?:Version .*\s*)?graph\s*\[\s": "a GML file",
     r"(?i:\*vertices \d)": "a Pajek file",
     r"%%MatrixMarket": "a Matrix Market file",
