@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
-import numpy as np
-
 from keras_tprism.data.doubts import doubted
 from keras_tprism.data.header import SAMPLE_ROWS, find_layout, is_header
 from keras_tprism.data.layout import Layout
@@ -68,10 +66,9 @@ class _Dialect:
         if self.quoted is not False and self.quote * (1 if self.quoted else 2) in text:
             return None
         text = text.rstrip("\n")
-        codes = np.frombuffer(f"{text}\n".encode(errors="replace"), np.uint8)
-        ends = codes[(codes == ord(separator)) | (codes == ord("\n"))]
-        one_line = [ord(separator)] * (width - 1) + [ord("\n")]
-        if len(ends) % width or (ends.reshape(-1, width) != one_line).any():
+        others = bytes(set(range(256)) - {ord(separator), ord("\n")})
+        marks = text.encode(errors="replace").translate(None, others).decode() + "\n"
+        if marks != (separator * (width - 1) + "\n") * (len(marks) // width):
             return None
         cells = text.replace("\n", separator).split(separator)
         if separator == " " and not all(cells):
