@@ -1,5 +1,6 @@
 """A table is read right where that is certain. Elsewhere a message names the argument to pass."""
 
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -79,13 +80,14 @@ def test_a_relation_in_another_column(saved, line, place, order):
     assert len(rows(path, [0, 1, 2])) == 4
 
 
-@pytest.mark.filterwarnings("ignore:.*unlike the rest")
 @pytest.mark.parametrize(
     "content", ["e1,near,e2\na,in,b\nc,in,b", "s,t\na,b", "type,start\na,b", "x1,v2\na,b"]
 )
 def test_a_fact_that_resembles_a_header_is_kept(saved, content):
     facts = [line.split(",") for line in content.split("\n")]
-    assert rows(saved(content), len(facts[0]))[0] == facts[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*unlike the rest")
+        assert rows(saved(content), len(facts[0]))[0] == facts[0]
 
 
 def test_the_header_of_a_list_of_edges(saved):
