@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 
@@ -40,7 +41,9 @@ def result(case, scope):
 
 
 def on_two_devices(case):
-    done = subprocess.run([sys.executable, __file__, case], capture_output=True, text=True)
+    command = [sys.executable, __file__, case]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     return json.loads(done.stdout)
 
