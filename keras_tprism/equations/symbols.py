@@ -22,6 +22,7 @@ from keras_tprism.equations.naming import Naming
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Goal, Graph, Ints
+from keras_tprism.logic.spelling import with_numbers
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary, is_whole
 
@@ -128,7 +129,8 @@ class Symbols:
         on_facts = any(axis.startswith("$fact") for axis in space)
         if not on_constant and (on_facts or not self._rows.isdisjoint(space)):
             return Vocabulary([])
-        text = next((symbol for symbol in symbols if not is_whole(symbol)), None)
+        positions = map(with_numbers, symbols) if on_constant else symbols
+        text = next((symbol for symbol in positions if not is_whole(symbol)), None)
         if text is None:
             return Vocabulary()
         if on_constant:

@@ -131,7 +131,7 @@ class TPrismLayer(GrowingLayer):
             text = (
                 Source.from_text(source) if source is not None else Source.from_file(program or "")
             )
-            tables = arguments.facts(facts, hide if inverse else None)
+            tables = arguments.facts(facts, hide if inverse else None, text, goal)
             text = replace(text, facts=tables, limits=limits or Limits(), trusted=trusted)
             declarations = Declarations(
                 arguments.index_ranges(index_ranges),
@@ -189,7 +189,7 @@ class TPrismLayer(GrowingLayer):
         self.program.source.trusted = bool(value)
 
     def adapt(self, *frames: Any, unproved: Unproved = "error") -> TPrismLayer:
-        """Learns symbols and goals from DataFrames with one column a goal variable, by position.
+        """Learns symbols and goals from DataFrames with one column a goal variable.
 
         Calling it again adds to them. Ids and trained rows stay as they are; if a table grows,
         a model's optimizer starts afresh. `tp.iter_triples(path)` can stand for a frame, here and

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -32,6 +33,13 @@ class Column:
         """An error at the first row that holds `values[code]`."""
         position = int(np.argmax(self.codes == code))
         return _error(self.index, position, self.name, self.values[code], problem)
+
+    def respelled(self, values: list[Term]) -> Column:
+        """This column with another value in place of each. Those that are now the same merge."""
+        if values is self.values:
+            return self
+        codes, values = _distinct(values)
+        return Column(self.name, values, codes[self.codes], self.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +75,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, list | tuple):
+        if data and isinstance(data[0], np.ndarray):
+            data = [row.tolist() if isinstance(row, np.ndarray) else row for row in data]
         return pd.DataFrame(list(data), dtype=object)
     if isinstance(data, pd.Series | dict) or getattr(data, "ndim", 0) in (1, 2):
         return pd.DataFrame(data)
@@ -74,6 +84,28 @@ def as_frame(data: Any) -> pd.DataFrame:
         "Expected a DataFrame with one goal a row; read a file with tp.read_triples or pandas "
         f"first. Received: {type(data).__name__}"
     )
+
+
+def frames_of(data: Any) -> list[Any]:
+    """As a list: nothing, one table of rows, a stream of tables, or several of these."""
+    if data is None:
+        return []
+    if hasattr(data, "shape") or isinstance(data, Iterator | dict):
+        return [data]
+    if isinstance(data, str | os.PathLike):
+        raise DataError(f"Expected rows. Read the file with tp.read_triples. Received: {data!r}")
+    items = list(data)
+    return [items] if items and _is_row(items[0]) else items
+
+
+def _is_row(item: object) -> bool:
+    """Whether the first item of a list is a row, and not a table."""
+    if isinstance(item, np.ndarray):
+        return item.ndim == 1
+    cells = list(item.values()) if isinstance(item, dict) else item
+    if isinstance(cells, list | tuple):
+        return any(map(np.isscalar, cells))
+    return np.isscalar(item) and not isinstance(item, str)
 
 
 def streamed(data: Any) -> Iterator[Any]:
@@ -98,13 +130,18 @@ def columns_of(frame: pd.DataFrame) -> list[Column]:
     return [_column(frame.iloc[:, n]) for n in range(frame.shape[1])]
 
 
+def _distinct(cells: list[Term]) -> tuple[Ints, list[Term]]:
+    """Each cell's position among the distinct ones, and those."""
+    codes = pd.factorize(np.array([terms.show(cell) for cell in cells], object))[0]
+    return codes.astype(np.int64), [cells[n] for n in np.unique(codes, return_index=True)[1]]
+
+
 def _column(series: pd.Series) -> Column:
     if series.dtype == object and pd.api.types.infer_dtype(series) not in ("string", "integer"):
         # Lists cannot be hashed, and 1, 1.0 and True are one key in Python but three terms.
         cells = [_term(cell, series, position) for position, cell in enumerate(series)]
-        codes = pd.factorize(np.array([terms.show(cell) for cell in cells], object))[0]
-        values = [cells[n] for n in np.unique(codes, return_index=True)[1]]
-        return Column(series.name, values, codes.astype(np.int64), series.index)
+        codes, values = _distinct(cells)
+        return Column(series.name, values, codes, series.index)
     # pandas would check its own array of Python strings cell by cell again, several times over.
     text = isinstance(series.dtype, pd.StringDtype)
     bare = text and getattr(series.dtype, "storage", None) == "python"

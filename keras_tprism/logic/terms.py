@@ -53,6 +53,12 @@ class Numeral(int):
     spelling: str
 
 
+class Decimal(float):
+    """A float that remembers its spelling, so that `1.10` can still name the symbol '1.10'."""
+
+    spelling: str
+
+
 _SYMBOLS = r"[-+*/\\^<>=~:.?@#&$]+"
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>-?\d+(?:\.\d+(?:Inf|NaN)?)?(?:[eE][-+]?\d+)?)(?!\w)
@@ -142,11 +148,11 @@ def _expect(tokens: list[tuple[str, str]], at: int, mark: str) -> int:
 def _number(text: str) -> int | float:
     if text.endswith(("Inf", "NaN")):
         return float(("-" if text[0] == "-" else "") + text[-3:])
-    if not text.lstrip("-").isdigit():
-        return float(text)
-    if str(int(text)) == text:
-        return int(text)
-    numeral = Numeral(text)
+    whole = text.lstrip("-").isdigit()
+    number = int(text) if whole else float(text)
+    if text in (repr(number), show(number)):
+        return number
+    numeral = Numeral(text) if whole else Decimal(text)
     numeral.spelling = text
     return numeral
 

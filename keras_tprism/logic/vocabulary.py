@@ -11,7 +11,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from keras_tprism.logic import terms
+from keras_tprism.logic import spelling, terms
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.symbol_index import SymbolIndex
 from keras_tprism.logic.terms import Struct, Term
@@ -21,6 +21,8 @@ _NEAR_MATCH_POOL = 200_000
 
 class Vocabulary:
     """Maps symbols to ids. Without `symbols` it is positional: an integer is its own id.
+
+    A value that is not held exactly is found in its other forms, by the rule in `spelling`.
 
     Args:
         symbols: The symbols in order of id.
@@ -40,6 +42,19 @@ class Vocabulary:
         return SymbolIndex(self.symbols or [])
 
     @cached_property
+    def _forms(self) -> frozenset[type]:
+        return spelling.forms_in(self.symbols or ())
+
+    @cached_property
+    def _compounds(self) -> dict[Term, list[int]]:
+        """The ids of the lists and compound terms, by what their other spellings share."""
+        found: dict[Term, list[int]] = {}
+        for n, symbol in enumerate(self.symbols or ()):
+            if spelling.is_compound(symbol):
+                found.setdefault(spelling.with_numbers(symbol), []).append(n)
+        return found
+
+    @cached_property
     def digest(self) -> bytes:
         """A fingerprint of the symbols and their order. Saved files hold it."""
         names = (x if isinstance(x, str) else terms.show(x) for x in self.symbols or ())
@@ -47,11 +62,37 @@ class Vocabulary:
 
     def ids(self, symbols: Sequence[Term], limit: int | None = None) -> Ints:
         """The id of each symbol, or -1. `limit` bounds the ids of a positional vocabulary."""
-        if self.symbols is not None:
-            return self._index.find(symbols)
-        bound = min(n for n in (self.count, limit, 2**31 - 1) if n is not None)
-        ids = [int(s) if is_whole(s) and 0 <= s < bound else -1 for s in symbols]
-        return np.array(ids, np.int64)
+        if self.symbols is None:
+            bound = min(n for n in (self.count, limit, 2**31 - 1) if n is not None)
+            numbers = (s if type(s) is int else spelling.number_of(s) for s in symbols)
+            ids = [
+                int(n) if n is not None and is_whole(n) and 0 <= n < bound else -1 for n in numbers
+            ]
+            return np.array(ids, np.int64)
+        found = self._index.find(symbols)
+        if (missed := found < 0).any():
+            found[missed] = self._in_other_forms(list(compress(symbols, missed.tolist())))
+        return found
+
+    def _in_other_forms(self, symbols: list[Term]) -> Ints:
+        found, forms = np.full(len(symbols), -1, np.int64), spelling.forms_in(symbols)
+        if spelling.may_differ(forms, self._forms):
+            others = list(map(spelling.other_forms, symbols))
+            for choice in range(max(map(len, others))):
+                asking = [n for n in np.flatnonzero(found < 0).tolist() if len(others[n]) > choice]
+                found[asking] = self._index.find([others[n][choice] for n in asking])
+        if tuple in forms & self._forms:
+            held = self.symbols or []
+            for n, symbol in enumerate(symbols):
+                if spelling.is_compound(symbol):
+                    near = self._compounds.get(spelling.with_numbers(symbol), ())
+                    found[n] = next((x for x in near if spelling.alike(held[x], symbol)), -1)
+        return found
+
+    def resolved(self, symbols: Sequence[Term]) -> list[Term]:
+        """Each symbol as it is held here. An unknown one stays as it is."""
+        held, pairs = self.symbols, zip(symbols, self.ids(symbols).tolist(), strict=True)
+        return [symbol if n < 0 else n if held is None else held[n] for symbol, n in pairs]
 
     def extended(self, symbols: Iterable[Term]) -> Vocabulary:
         """This vocabulary with the new ones among `symbols` after it, sorted."""
@@ -59,7 +100,8 @@ class Vocabulary:
             return self
         new = list(dict.fromkeys(symbols))
         if self.symbols:
-            new = list(compress(new, self._index.find(new) < 0))
+            new = list(compress(new, self.ids(new) < 0))
+        new = _each_once(new)
         if not new:
             return self
         try:
@@ -86,18 +128,15 @@ class Vocabulary:
 
     def spelled(self, symbol: Term) -> Term:
         """The symbol that a user means by a term: `007`, typed without quotes, may be text."""
-        if isinstance(symbol, int | float) and self.symbols is not None:
-            text = getattr(symbol, "spelling", terms.show(symbol))
-            found = self.ids([symbol, text]) >= 0
-            if found[1] and (not found[0] or isinstance(symbol, terms.Numeral)):
-                return text
+        if isinstance(symbol, terms.Numeral | terms.Decimal) and self.symbols is not None:
+            return symbol.spelling if self._index.find([symbol.spelling])[0] >= 0 else symbol
         return symbol
 
     def complaint(self, symbol: Term, limit: int | None = None) -> str:
         """Why `symbol` has no id, and what to do about it."""
         shown = repr(symbol) if isinstance(symbol, str) else terms.show(symbol)
         if self.symbols is None:
-            if not is_whole(symbol):
+            if not is_whole(spelling.number_of(symbol)):
                 cure = "" if self.closed else " To use symbols, call layer.adapt(frame) first."
                 return f"{shown} is not an integer id.{cure}"
             bound = min(n for n in (self.count, limit, 2**31 - 1) if n is not None)
@@ -111,6 +150,33 @@ class Vocabulary:
             hint += " They differ only in how their accents are encoded in Unicode."
         cure = "Add it to vocabularies=." if self.closed else "To learn it, pass its rows to adapt."
         return f"unknown symbol {shown}.{hint} {cure}"
+
+
+def _each_once(symbols: list[Term]) -> list[Term]:
+    """Of a number and its text, keeps the form that more of the symbols have."""
+    forms = spelling.forms_in(symbols)
+    if spelling.may_differ(forms, forms):
+        numbers = {x for x in symbols if isinstance(x, int | float)}
+        texts = {x: spelling.number_of(x) for x in symbols if isinstance(x, str)}
+        texts = {text: number for text, number in texts.items() if number is not None}
+        twins: set[Term] = {text for text, number in texts.items() if number in numbers}
+        if len(texts) > len(numbers):
+            twins = {texts[text] for text in twins}
+        symbols = [x for x in symbols if x not in twins]
+    if tuple not in forms:
+        return symbols
+    groups: dict[Term, list[Term]] = {}
+    for symbol in filter(spelling.is_compound, symbols):
+        groups.setdefault(spelling.with_numbers(symbol), []).append(symbol)
+    twins = set()
+    for group in (sorted(x, key=terms.show) for x in groups.values() if len(x) > 1):
+        kept: list[Term] = []
+        for symbol in group:
+            if any(spelling.alike(symbol, other) for other in kept):
+                twins.add(symbol)
+            else:
+                kept.append(symbol)
+    return [x for x in symbols if x not in twins] if twins else symbols
 
 
 def inverse(relation: Term) -> Term:

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from keras_tprism.data.column_names import role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import Column, FactTable, as_frame, columns_of
+from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
+from keras_tprism.program.respelling import fact_columns
+from keras_tprism.prolog import Source
 
 
 def chosen(name: str, value: str, other: str) -> bool:
@@ -82,8 +85,11 @@ def constants(given: Mapping[str, Any] | None, dtype: str) -> dict[str, Any]:
     return arrays
 
 
-def facts(given: Mapping[str, Any] | None, with_inverses: str | None) -> dict[str, FactTable]:
-    relations = {}
+def facts(
+    given: Mapping[str, Rows] | None, with_inverses: str | None, source: Source, asked: str | None
+) -> dict[str, FactTable]:
+    """Tables of facts for a program, in place of any of the same names that `source` has."""
+    tables = {}
     for name, table in (given or {}).items():
         try:
             columns = columns_of(as_frame(table))
@@ -93,10 +99,12 @@ def facts(given: Mapping[str, Any] | None, with_inverses: str | None) -> dict[st
             ) from None
         if not columns:
             raise DataError(f"facts[{name!r}] has no columns. Give it one for each argument.")
-        if name == with_inverses and len(columns) >= 3:
-            columns = _both_ways(columns)
-        relations[name] = FactTable.of(columns)[0]
-    return relations
+        order = role_order(column.name for column in columns) if name == with_inverses else None
+        tables[name] = [columns[n] for n in order] if order else columns
+    tables = fact_columns(source, asked, tables) if tables else {}
+    if with_inverses in tables and len(tables[with_inverses]) >= 3:
+        tables[with_inverses] = _both_ways(tables[with_inverses])
+    return {name: FactTable.of(columns)[0] for name, columns in tables.items()}
 
 
 def _both_ways(columns: list[Column]) -> list[Column]:

@@ -23,12 +23,13 @@ from keras_tprism.equations.ordering import structure_of
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import Column, FactTable, row_name, streamed
+from keras_tprism.logic.columns import Column, row_name, streamed
 from keras_tprism.logic.graph import Goal, Graph, Ints, Role
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program.frames import column_ids, goal_columns, unproved
 from keras_tprism.program.goal_codes import with_codes
+from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
 from keras_tprism.prolog import SearchResult, Source
 
 Shapes = Mapping[int, tuple[int | None, ...]]
@@ -191,8 +192,8 @@ class CompiledProgram:
         """Searches for the goals that are new. Also returns the number of each row's goal."""
         structural, goals, numbers = self.goal.slots("structural"), dict(self.goals), []
         for _, columns in tables if structural else ():
-            relation, rows = FactTable.of([columns[slot] for slot in structural])
-            distinct = [goals.setdefault(f"[{text}]", len(goals)) for text in relation.texts()]
+            texts, rows = goal_texts(self.source, self.goal, self.asked, columns, goals)
+            distinct = [goals.setdefault(text, len(goals)) for text in texts]
             numbers.append(np.array(distinct, np.int64)[rows])
         graph, roots = self.equations.graph, self.equations.roots
         if new := list(goals)[len(self.goals) :]:
@@ -228,13 +229,14 @@ class CompiledProgram:
         values = {slot: found[name] for slot, name in enumerate(self.goal.variables)}
         for slot in self.goal.slots("lookup", "label"):
             values[slot] = self.vocabulary(slot)[0].spelled(values[slot])
-        return values
+        return values | goal_arguments(self.source, self.goal, self.asked, values, self.goals)
 
     def ground(self, text: str, shapes: Mapping[str, tuple[int, ...]], labels: bool) -> Equations:
         """The equations of one goal of any predicate, over this layer's tensors."""
         if values := self.arguments(text):
             named = {terms.Var(self.goal.variables[slot]): value for slot, value in values.items()}
             text = terms.show(terms.substitute(terms.parse(self.goal.text), named))
+        text = text if values else query_text(self.source, text)
         answer = self.source.search(text, labels=labels)
         for name, role in zip(answer.goal.variables, answer.goal.roles, strict=True):
             if role in ("lookup", "structural"):

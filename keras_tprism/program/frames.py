@@ -3,38 +3,88 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from keras_tprism.data.column_names import known_roles, role_order, role_positions
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Column, Rows, as_frame, columns_of, row_name
 from keras_tprism.logic.graph import Goal, Ints
 from keras_tprism.logic.vocabulary import Vocabulary
 
-_USUAL_VARIABLES = {"subject": "S", "relation": "R", "object": "O"}
+Order: TypeAlias = list[int]
+
+
+def variables_of(goal: Goal) -> list[str]:
+    """The goal's variables that are columns of data."""
+    return [goal.variables[slot] for slot in goal.columns]
+
+
+def columns_named(goal: Goal, labels: Iterable[Hashable]) -> Order | None:
+    """For each label, the goal's column that it names. None unless all name one, and each another.
+
+    A label is a variable of the goal, in any case. Or it names a role as a file's header may,
+    if the variables tell which of them has which role.
+    """
+    names, variables = [str(label) for label in labels], variables_of(goal)
+    for fold in (str, str.casefold):
+        folded, wanted = list(map(fold, variables)), list(map(fold, names))
+        if len(set(folded)) == len(folded) and len(set(wanted) & set(folded)) == len(names):
+            return [folded.index(name) for name in wanted]
+    places, roles = _plain_roles(variables[:3]), _roles_named(names[:3])
+    if places is None or roles is None:
+        return None
+    return [places[role] for role in roles] + list(range(3, len(names)))
+
+
+def _plain_roles(variables: list[str]) -> Order | None:
+    """The columns of subject, relation and object. `rel(X,R,Y)` tells them as `rel(H,T,R)` does."""
+    if len(variables) == 3 and list(named := role_positions(variables)) == [1]:
+        first, second = (n for n in range(3) if n != named[1])
+        return [first, named[1], second]
+    return role_order(variables)
+
+
+def _roles_named(names: list[str]) -> Order | None:
+    if len(names) == 3:
+        order = role_order(names)
+        return order and [order.index(n) for n in range(3)]
+    roles = [known.role for known in known_roles(names)]
+    return roles if len(set(roles)) == len(names) else None
+
+
+def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
+    """The rows with a column for each variable in turn: by name if they tell, else by position."""
+    frame, variables = as_frame(data), variables_of(goal)
+    if frame.shape == (0, 0):
+        return frame.reindex(columns=goal.columns)
+    if frame.shape[1] != len(variables):
+        raise DataError(
+            f"The goal {goal.text} takes {len(variables)} columns ({', '.join(variables)}), but "
+            f"the data has {frame.shape[1]}: {list(frame.columns)[:8]}. Select the columns, as "
+            "in frame[[...]], and pass labels and dense inputs apart from them."
+        )
+    named = columns_named(goal, frame.columns)
+    if named is not None:
+        return frame if named == sorted(named) else frame.iloc[:, np.argsort(named)]
+    labels = [str(label) for label in frame.columns]
+    misplaced = any(x in variables and x != own for x, own in zip(labels, variables, strict=True))
+    if misplaced or role_order(labels) not in (None, [0, 1, 2]):
+        warnings.warn(
+            f"Columns are taken by position, so {labels} stand for {', '.join(variables)} of "
+            f"{goal.text}. If that is not meant, reorder them, or name them as the variables.",
+            stacklevel=2,
+        )
+    return frame
 
 
 def goal_columns(goal: Goal, data: Rows) -> tuple[pd.Index, dict[int, Column]]:
     """A frame's index, and its columns by slot."""
-    frame, slots = as_frame(data), goal.columns
-    if frame.shape[1] != len(slots) and frame.shape != (0, 0):
-        names = ", ".join(goal.variables[slot] for slot in slots)
-        raise DataError(
-            f"The goal {goal.text} takes {len(slots)} columns ({names}), by position, but "
-            f"the data has {frame.shape[1]}: {list(frame.columns)[:8]}. Select the columns, as "
-            "in frame[[...]], and pass labels and dense inputs apart from them."
-        )
-    variables = [goal.variables[slot] for slot in slots]
-    named = [_USUAL_VARIABLES.get(name, name) for name in map(str, frame.columns)]
-    if named != variables and sorted(named) == sorted(variables):
-        warnings.warn(
-            f"Columns are taken by position, so {list(frame.columns)} stand for "
-            f"{', '.join(variables)}. If that is not meant, reorder them.",
-            stacklevel=2,
-        )
-    frame = frame.reindex(columns=slots) if frame.shape == (0, 0) else frame
+    frame, slots = in_goal_order(goal, data), goal.columns
     return frame.index, dict(zip(slots, columns_of(frame), strict=True))
 
 

@@ -15,6 +15,7 @@ from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import FactTable
+from keras_tprism.logic.skimming import included
 from keras_tprism.prolog import process
 from keras_tprism.prolog.replies import Reply, SearchResult
 
@@ -68,6 +69,15 @@ class Source:
         """Whether a name stands anywhere in the sources as a word."""
         word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
         return any(word.search(text) for text in self.sources.values())
+
+    def texts(self) -> tuple[str, ...]:
+        """The text of each file, with the included ones that no search has read yet."""
+        unread = list(self.sources) if self.folder else []
+        for parent in unread:
+            for name in included(self.sources[parent]):
+                self._include(parent, name)
+            unread += [file for file in self.sources if file not in unread]
+        return tuple(self.sources.values())
 
     def search(
         self, goal: str | None, rows: Sequence[str] = (), labels: bool = False, joins: bool = False

@@ -210,7 +210,7 @@ def test_a_copy_never_takes_one_goal_for_another():
 
 def test_likely_slips_get_a_warning(triples, distmult):
     with pytest.warns(UserWarning, match="taken by position"):
-        distmult().encode(triples.set_axis(["object", "relation", "subject"], axis=1))
+        distmult().encode(triples.set_axis(["O", "x", "y"], axis=1))
     with pytest.warns(UserWarning, match="never uses U"):
         TPrismLayer(source="r(U,I) :- tensor(p(u),[]), tensor(q(I),[]).")
     with pytest.warns(UserWarning, match="write 'Rome'"):
