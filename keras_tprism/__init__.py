@@ -6,7 +6,7 @@ from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
 from keras_tprism.ranking.export import export
-from keras_tprism.ranking.metrics import evaluate, evaluate_by_relation
+from keras_tprism.ranking.metrics import evaluate, evaluate_by_relation, ranks
 from keras_tprism.ranking.nearest import neighbours
 from keras_tprism.ranking.prediction import predict
 from keras_tprism.training.model_files import load_model, save_model
@@ -35,6 +35,7 @@ __all__ = [
     "optimizers",
     "plots",
     "predict",
+    "ranks",
     "read_triples",
     "regularizers",
     "save_model",

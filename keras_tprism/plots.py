@@ -12,6 +12,7 @@ import pandas as pd
 
 from keras_tprism.errors import DataError, TPrismError
 from keras_tprism.logic.terms import Term
+from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.ranking.nearest import positions_in, table_of
 
 if TYPE_CHECKING:
@@ -98,8 +99,9 @@ def embeddings(
         ylabel=f"Second component ({shares[1]:.0%})",
     )
     size = float(np.clip(8000 / len(frame), 2, 30))
-    by_symbol = {} if groups is None else dict(groups.items())
-    codes, names = pd.factorize(pd.Series([by_symbol.get(x) for x in frame.index]), sort=True)
+    given = {} if groups is None else dict(groups.items())
+    by_row = dict(zip(Vocabulary(list(frame.index)).ids(list(given)), given.values(), strict=True))
+    codes, names = pd.factorize(pd.Series([by_row.get(n) for n in range(len(frame))]), sort=True)
     if (codes < 0).any():
         axes.scatter(*points[codes < 0].T, s=size, color="lightgrey" if len(names) else None)
     marks = [

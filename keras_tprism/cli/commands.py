@@ -87,28 +87,37 @@ def _require_plot_path(path: Path) -> None:
         raise tp.TPrismError("--plot needs matplotlib: pip install 'keras-tprism[plot]'")
 
 
+def _require_table_path(name: str) -> None:
+    if name == "-" or Path(name).is_dir() or not Path(name).parent.is_dir():
+        raise ValueError(f"--ranks takes a file in a folder that exists. Received: {name}")
+
+
 def evaluate(arguments: Namespace) -> int:
     """`keras-tprism evaluate`."""
+    if arguments.ranks is not None:
+        _require_table_path(arguments.ranks)
     layer = layer_of(tp.load_model(arguments.model, compile=False))
     rows = read_facts(arguments.triples, arguments, layer)
     known = [read_facts(path, arguments, layer) for path in arguments.known]
     options = {"side": arguments.side, "unknown": arguments.unknown}
     options["candidates"] = read_candidates(arguments)
     try:
-        if arguments.by_relation:
-            table = tp.evaluate_by_relation(layer, rows, known, **options)
-            result: object = table.to_dict("index")
-            overall = table.columns[: list(table.columns).index("hits@10") + 1]
-            table = table[overall].reset_index()
-        else:
-            metrics = ShownRanking(
-                Progress(not arguments.quiet), layer, rows, known, **options
-            ).metrics()
-            table, result = by_side(metrics), metrics
+        ranking = ShownRanking(Progress(not arguments.quiet), layer, rows, known, **options)
+        ranks = ranking.ranks()
     except tp.DataError as error:
         if error.row is None:
             raise
         raise tp.DataError(f"{arguments.triples}, fact{str(error).removeprefix('Row')}") from error
+    if arguments.ranks is not None:
+        with replacing(arguments.ranks) as draft:
+            tp.write_csv(ranking.rows_with(ranks), draft)
+    if arguments.by_relation:
+        table = ranking.by_value(ranks)
+        result: object = table.to_dict("index")
+        table = table[table.columns[: list(table.columns).index("hits@10") + 1]].reset_index()
+    else:
+        metrics = ranking.metrics(ranks)
+        table, result = by_side(metrics), metrics
     if not known:
         warnings.warn(
             "Other true facts count as rivals. For the usual filtered figures, name the training "

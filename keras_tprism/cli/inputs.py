@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from collections.abc import Sized
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 import keras_tprism as tp
 from keras_tprism.data.text import read_text
+from keras_tprism.program.frames import columns_named, variables_of
 from keras_tprism.training.layer_factory import LayerFactory
 
 _READER = (
@@ -33,6 +35,16 @@ def read_facts(path: str, arguments: Namespace, layer: tp.TPrismLayer) -> pd.Dat
         raise tp.DataError(
             f"The goal {layer.goal} takes {count} columns, but --columns gives {frame.shape[1]}."
         )
+    goal = layer.program.goal
+    if columns_named(goal, frame.columns) not in (None, list(range(count))):
+        if isinstance(arguments.columns, list):  # It lists the goal's columns in their order.
+            frame = frame.set_axis(variables_of(goal), axis=1)
+        else:
+            warnings.warn(
+                f"{path} is read as {', '.join(frame.columns)}, and put in the order of "
+                f"{goal.text}. If it has that order already, pass --columns 0,1,2.",
+                stacklevel=1,
+            )
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 

@@ -19,6 +19,8 @@ _PHRASES = {
     "Pass a path, the text as source=, or": "Pass a path or",
     "inverse=True": "--inverse",
     "its candidates= must": "--candidates must",
+    "of known=": "of --known",
+    "in known=": "in --known",
     "candidates=:": "--candidates:",
     "side must be": "--side must be",
     "in facts=": "with --triples-as PREDICATE or --facts PREDICATE=FILE",

@@ -93,6 +93,7 @@ def _evaluate(parser: Parser) -> None:
         default="error",
         help="for a fact with a name that the model lacks: stop (default), or drop and count it",
     )
+    add("--ranks", metavar="FILE", help="also write each fact with its ranks, as CSV")
     add("--by-relation", action="store_true", help="give a row for each relation")
     _answers(parser)
     _reader(parser)

@@ -21,6 +21,7 @@ from keras_tprism.errors import DataError
 from keras_tprism.layer.initial_values import initializer_for, new_weight
 from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Term, readable
+from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.optimizers import mark_as_table
 from keras_tprism.runtime import constraints
 from keras_tprism.runtime.keras_internals import forget_weight, order_weights
@@ -182,9 +183,9 @@ class Weights:
     def set_by_symbol(self, tensor: Tensor, frame: pd.DataFrame) -> None:
         """Sets the rows of a table that the frame's index names."""
         known, rows = self._index(tensor)
-        found = known.get_indexer(frame.index)
-        if (found < 0).any() or frame.index.has_duplicates:
-            symbol = frame.index[int(np.argmax((found < 0) | frame.index.duplicated()))]
+        found = Vocabulary(list(known)).ids(list(frame.index))
+        if (wrong := (found < 0) | pd.Index(found).duplicated()).any():
+            symbol = frame.index[int(np.argmax(wrong))]
             raise DataError(
                 f"Row {symbol!r} is not a symbol of {tensor.name}, or occurs twice. To skip "
                 "unknown ones, pass "

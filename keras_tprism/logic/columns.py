@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from keras_tprism.logic.terms import Term
 _CHUNK_ROWS = 2**20
 
 Rows: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | Sequence[Term] | dict[str, Sequence[Term]]
+Tables: TypeAlias = Rows | Iterable[Rows] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def frames_of(data: Any) -> list[Any]:
+def frames_of(data: Tables) -> list[Rows | Iterable[Rows]]:
     """As a list: nothing, one table of rows, a stream of tables, or several of these."""
     if data is None:
         return []
@@ -178,6 +179,14 @@ def _term(cell: Any, series: pd.Series, position: int | None, depth: int = 0) ->
     else:
         problem = f"{cell!r} is not text, a number or a list. Convert it, as with astype(str)."
     raise _error(series.index, position, series.name, cell, problem)
+
+
+def as_term(value: object) -> Term:
+    """One symbol that a user names, as a cell would hold it."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, list | tuple):
+        return tuple(map(as_term, value))
+    return str(value).lower() if isinstance(value, bool) else value
 
 
 def row_name(index: pd.Index, position: int) -> object:

@@ -23,6 +23,7 @@ _TOKEN = re.compile(
     |(?P<operator>(?:(?!-\d)[-+*/\\^<>=~:.?@\#&$])+|-)""",
     re.VERBOSE | re.DOTALL,
 )
+_MAY_INCLUDE = re.compile(r"include|consult|ensure_loaded|use_module|:-\s*\[")
 _CONTROL = {",", ";", "|", "->", "*->", "\\+"}
 _NECKS = {":-", "-->"}
 _WORD_OPERATORS = {"is", "mod", "rem", "div"}
@@ -78,7 +79,7 @@ def clauses(text: str) -> Iterator[Group]:
 
 def included(text: str) -> Iterator[str]:
     """The files that a program's directives name."""
-    for clause in clauses(text):
+    for clause in clauses(text) if _MAY_INCLUDE.search(text) else ():
         if clause.bracket == ":-" and not clause.phrases[0].operands:
             for group in (x for phrase in clause.phrases for x in phrase.operands):
                 reads = (None, "include", "consult", "ensure_loaded", "use_module")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -10,11 +9,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from keras_tprism.data.column_names import role_order
 from keras_tprism.errors import DataError
-from keras_tprism.logic.columns import as_frame
+from keras_tprism.logic.columns import Rows, Tables, as_frame, frames_of
 from keras_tprism.logic.graph import Goal
 from keras_tprism.program.arguments import chosen
-from keras_tprism.ranking.known import KnownAnswers, columns_in_order, frames_of, known_tables
+from keras_tprism.program.frames import in_goal_order, variables_of
+from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Scorer, layer_of
 
 HITS = (1, 3, 10)
@@ -27,8 +28,8 @@ class Ranking:
     def __init__(
         self,
         model: Any,
-        rows: Any,
-        known: Any = None,
+        rows: Rows,
+        known: Tables = None,
         *,
         filtered: bool | None = None,
         side: str | Sequence[str] = "both",
@@ -36,41 +37,35 @@ class Ranking:
         unknown: Literal["error", "drop"] = "error",
     ) -> None:
         layer = layer_of(model)
-        compiled, frame, drop = (
-            layer.executable().program,
-            as_frame(rows),
-            chosen("unknown", unknown, "drop"),
-        )
+        compiled, drop = layer.executable().program, chosen("unknown", unknown, "drop")
+        goal, given = compiled.goal, as_frame(rows)
+        frame = in_goal_order(goal, given)
         usable = compiled.encoded(frame, zeros=True, strict=not drop)[2]
         self.frame, self.dropped = frame[usable], int((~usable).sum()) if drop else None
+        self._given = given[usable]
         if self.dropped:
             warnings.warn(
                 f"Dropped {self.dropped} of {len(frame)} rows with unknown symbols.", stacklevel=3
             )
         if not len(self.frame):
             raise DataError("There are no rows to rank.")
-        own = columns_in_order(compiled, self.frame)
-        sides, others = _sides(compiled.goal, side), known_tables(compiled, known)
-        filtered = bool(frames_of(known)) if filtered is None else filtered
-        listed = None if candidates is None else list(candidates)
-        inspected = listed is None and set(sides.values()) & set(compiled.goal.slots("structural"))
-        tables = [own, *others] if inspected else itertools.chain([own], others)
-        prepared = {}
-        for name, slot in sides.items():
-            column, among = compiled.goal.columns.index(slot), listed
-            if among is None and compiled.goal.roles[slot] == "structural":
-                among = [value for table in tables for value in table[column].values]
-            scorer = Scorer(layer, slot, among)
-            truth = scorer.symbols.ids(own[column].values)
+        among = listed(candidates)
+        self._symbols = symbols = Symbols(compiled, self.frame, among)
+        own, prepared = symbols.rows(symbols.queries), {}
+        for name, slot in _sides(goal, side).items():
+            column = goal.columns.index(slot)
+            scorer = Scorer(layer, slot, among and symbols.distinct(column, among))
+            answers = KnownAnswers(symbols, column, scorer.symbols)
+            truth, cells = answers.places(own[column]), symbols.queries[column]
             if (truth < 0).any():
-                raise own[column].error(
-                    int(np.argmin(truth)), "the answer is not among the candidates."
-                )
-            answers = KnownAnswers(own, column, scorer.symbols)
-            prepared[name] = scorer, truth[own[column].codes], answers
-        for table in tables if filtered else ():
-            for *_, answers in prepared.values():
-                answers.add(table)
+                wrong = int(cells.codes[np.argmin(truth)])
+                raise cells.error(wrong, "the answer is not among the candidates.")
+            prepared[name] = scorer, truth, answers
+        if bool(frames_of(known)) if filtered is None else filtered:
+            collectors = [answers for *_, answers in prepared.values()]
+            for answers in collectors:
+                answers.add(own)
+            add_known(symbols, known, collectors)
         self._sides = {
             name: (scorer, truth, answers.matrix())
             for name, (scorer, truth, answers) in prepared.items()
@@ -100,8 +95,27 @@ class Ranking:
             ranks[rows] += (np.array(ahead) - counted) / 2
         return ranks
 
-    def metrics(self) -> dict[str, float]:
-        metrics = _metrics(self.ranks())
+    def rows_with(self, ranks: pd.DataFrame) -> pd.DataFrame:
+        """The rows as they were given, with a column for each side of `ranks`."""
+        return self._given.assign(**{f"{name}_rank": ranks[name].to_numpy() for name in ranks})
+
+    def by_value(self, ranks: pd.DataFrame, column: int | None = None) -> pd.DataFrame:
+        """The metrics of `ranks` for each value of a column, by default the relation."""
+        column = (
+            (role_order(variables_of(self._symbols.goal)) or [0, 1])[1]
+            if column is None
+            else column
+        )
+        cells = self._symbols.queries[column]
+        ids = self._symbols.ids(column % len(self._symbols.queries), cells.values)[cells.codes]
+        keys = self.frame.iloc[:, column]
+        names = keys.groupby(ids).transform("first").to_numpy()
+        table = {key: {"rows": len(own), **_metrics(own)} for key, own in ranks.groupby(names)}
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis(keys.name)
+
+    def metrics(self, ranks: pd.DataFrame | None = None) -> dict[str, float]:
+        """Those of `ranks`, by default of the model as it is now."""
+        metrics = _metrics(self.ranks() if ranks is None else ranks)
         return metrics if self.dropped is None else {**metrics, "dropped": self.dropped}
 
 
@@ -109,7 +123,8 @@ def _sides(goal: Goal, side: str | Sequence[str]) -> dict[str, int]:
     columns = goal.columns
     if not columns:
         raise DataError(f"The goal {goal.text} has no column to rank.")
-    head, tail = columns[0], columns[min(2, len(columns) - 1)]
+    roles = role_order(variables_of(goal)) or (0, 1, min(2, len(columns) - 1))
+    head, tail = columns[roles[0]], columns[roles[2]]
     if side == "both":
         labels = goal.slots("label")
         return (
@@ -139,7 +154,7 @@ def _metrics(ranks: pd.DataFrame) -> dict[str, float]:
     return metrics
 
 
-def evaluate(model: Any, rows: Any, known: Any = None, **options: Any) -> dict[str, float]:
+def evaluate(model: Any, rows: Rows, known: Tables = None, **options: Any) -> dict[str, float]:
     """Ranks each row's subject and object among all candidates.
 
     Args:
@@ -150,7 +165,8 @@ def evaluate(model: Any, rows: Any, known: Any = None, **options: Any) -> dict[s
         filtered: False gives raw ranks. By default, True if `known` is given.
         side: `"both"`, `"head"`, `"tail"`, a goal variable, or a list of them. A goal with a label
             argument is ranked on that alone.
-        candidates: The symbols to rank among, in place of all.
+        candidates: The symbols to rank among, in place of all. An argument that the program
+            inspects has no "all", so it needs them.
         unknown: `"drop"` leaves out rows with an unknown symbol, and counts them as `"dropped"`.
 
     Returns:
@@ -161,11 +177,25 @@ def evaluate(model: Any, rows: Any, known: Any = None, **options: Any) -> dict[s
 
 
 def evaluate_by_relation(
-    model: Any, rows: Any, known: Any = None, *, column: int = 1, **options: Any
+    model: Any, rows: Rows, known: Tables = None, *, column: int | None = None, **options: Any
 ) -> pd.DataFrame:
     """`evaluate` for each value of a column, by default the relation, with its number of rows."""
     ranking = Ranking(model, rows, known, **options)
-    keys = ranking.frame.iloc[:, column]
-    groups = ranking.ranks().groupby(keys.to_numpy())
-    table = {key: {"rows": len(ranks), **_metrics(ranks)} for key, ranks in groups}
-    return pd.DataFrame.from_dict(table, orient="index").rename_axis(keys.name)
+    return ranking.by_value(ranking.ranks(), column)
+
+
+def ranks(model: Any, rows: Rows, known: Tables = None, **options: Any) -> pd.DataFrame:
+    """The rows with the ranks behind `evaluate`, whose arguments it takes.
+
+    Returns:
+        The rows with their index, and `head_rank` and `tail_rank`, or a column for each `side`.
+        Tied candidates share their mean rank.
+
+    Example:
+
+    ```python
+    tp.ranks(model, test, known=[train, valid]).nlargest(10, "tail_rank")
+    ```
+    """
+    ranking = Ranking(model, rows, known, **options)
+    return ranking.rows_with(ranking.ranks())

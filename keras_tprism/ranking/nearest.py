@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.errors import DataError
+from keras_tprism.logic.columns import as_term
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.ranking.scoring import layer_of
 
@@ -28,10 +29,11 @@ def table_of(model: Any, table: str | None) -> pd.DataFrame:
 
 def positions_in(frame: pd.DataFrame, symbols: Sequence[Any]) -> np.ndarray:
     """Where each symbol's row is. An unknown symbol is an error with near matches."""
-    positions = frame.index.get_indexer(pd.Index(symbols, dtype=object, tupleize_cols=False))
+    held, asked = Vocabulary(list(frame.index)), list(map(as_term, symbols))
+    positions = held.ids(asked)
     if (positions < 0).any():
-        wrong = symbols[int(np.argmin(positions))]
-        raise DataError(Vocabulary(list(frame.index)).complaint(wrong), value=wrong)
+        wrong = asked[int(np.argmin(positions))]
+        raise DataError(held.complaint(wrong), value=wrong)
     return positions
 
 

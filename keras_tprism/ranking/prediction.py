@@ -11,20 +11,21 @@ import pandas as pd
 
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import as_frame
+from keras_tprism.logic.columns import Rows, Tables, as_frame
 from keras_tprism.logic.terms import is_ground, readable
 from keras_tprism.program import CompiledProgram
-from keras_tprism.ranking.known import KnownAnswers, columns_in_order, known_tables
+from keras_tprism.program.frames import columns_named, in_goal_order, variables_of
+from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Scorer, layer_of
 
 
 def predict(
     model: Any,
-    query: Any,
+    query: str | Rows,
     k: int = 10,
     *,
     open: str | None = None,
-    known: Any = None,
+    known: Tables = None,
     candidates: Sequence[Any] | None = None,
 ) -> pd.DataFrame:
     """The `k` best values of one argument, with their scores.
@@ -37,32 +38,32 @@ def predict(
     Args:
         model: A model of one `TPrismLayer`, or the layer.
         query: A goal with one variable, or a DataFrame of queries without the open column.
-        open: For a DataFrame, the goal variable to fill in. By default the last.
+        open: For a DataFrame, the goal variable to fill in. By default the one that its columns do
+            not name, or else the last.
         known: Facts to leave out, as a DataFrame or a list of them.
         candidates: The symbols to choose from, in place of all.
 
     Returns:
         A row for each answer: a column for each goal variable, then `score` and `rank`. For a
-        DataFrame, the index repeats that of the queries.
+        DataFrame, the index repeats that of the queries. If they had the open column too, its
+        values follow as `given`.
     """
     if k < 1:
         raise ValueError(f"k must be a positive integer. Received: {k!r}")
     layer = layer_of(model)
     compiled = layer.executable().program
-    names = [compiled.goal.variables[slot] for slot in compiled.goal.columns]
+    names, given = variables_of(compiled.goal), None
     if isinstance(query, str):
         frame, open = _parsed(compiled, query, names)
     else:
-        frame = as_frame(query).copy(deep=False)
-    slot = compiled.slot_of(open or names[-1], "lookup", "label", "structural")
-    scorer = Scorer(layer, slot, None if candidates is None else list(candidates))
-    if frame.shape[1] == len(names) - 1:
-        frame.insert(scorer.column, "open argument", 0)
-    elif frame.shape[1] == len(names):
-        frame.isetitem(scorer.column, 0)
-    found = KnownAnswers(columns_in_order(compiled, frame), scorer.column, scorer.symbols)
-    for table in known_tables(compiled, known):
-        found.add(table)
+        frame, open, given = _queries(compiled, as_frame(query), open)
+    slot = compiled.slot_of(open, "lookup", "label", "structural")
+    column, among = names.index(open), listed(candidates)
+    frame.isetitem(column, 0)
+    symbols = Symbols(compiled, frame, among)
+    scorer = Scorer(layer, slot, among and symbols.distinct(column, among))
+    found = KnownAnswers(symbols, column, scorer.symbols)
+    add_known(symbols, known, [found])
     answers = found.matrix()
     k = min(k, scorer.symbols.count or 0)
     best, places = np.full((len(frame), k), np.nan), np.zeros((len(frame), k), np.int64)
@@ -75,13 +76,36 @@ def predict(
         best[rows], places[rows] = (np.take_along_axis(x, order, axis=1) for x in (values, ids))
     queries, ranks = np.nonzero(~np.isnan(best))
     result = frame.iloc[queries].set_axis(names, axis=1)
-    symbols = scorer.symbols.symbols
-    chosen = places[queries, ranks].tolist()
-    result[names[scorer.column]] = (
-        chosen if symbols is None else [readable(symbols[n]) for n in chosen]
-    )
+    held, chosen = scorer.symbols.symbols, places[queries, ranks].tolist()
+    result[open] = chosen if held is None else [readable(held[n]) for n in chosen]
     result = result.assign(score=best[queries, ranks], rank=ranks + 1)
+    if given is not None:
+        result["given"] = given.iloc[queries].to_numpy()
     return result.reset_index(drop=True).infer_objects() if isinstance(query, str) else result
+
+
+def _queries(
+    compiled: CompiledProgram, frame: pd.DataFrame, open: str | None
+) -> tuple[pd.DataFrame, str, pd.Series | None]:
+    """The queries with every column of the goal, the open variable, and any values that it had."""
+    goal, names = compiled.goal, variables_of(compiled.goal)
+    if open is not None or not names:
+        compiled.slot_of(str(open), "lookup", "label", "structural")
+    if frame.shape[1] != len(names) - 1:
+        frame, open = in_goal_order(goal, frame).copy(deep=False), open or names[-1]
+        given = frame.iloc[:, names.index(open)].copy()
+        return frame, open, given if given.notna().any() else None
+    if (named := columns_named(goal, frame.columns)) is not None:
+        (lacking,) = (name for n, name in enumerate(names) if n not in named)
+        if open not in (None, lacking):
+            raise DataError(
+                f"The columns {list(frame.columns)} leave {lacking} of {goal.text} open, but "
+                f"open={open!r}. Pass the columns of the other variables."
+            )
+        frame, open = frame.iloc[:, np.argsort(named)], lacking
+    frame, open = frame.copy(deep=False), open or names[-1]
+    frame.insert(names.index(open), "open argument", 0)
+    return frame, open, None
 
 
 def _parsed(compiled: CompiledProgram, query: str, names: list[str]) -> tuple[pd.DataFrame, str]:

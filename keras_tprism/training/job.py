@@ -12,8 +12,8 @@ from keras_tprism.data import split
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.logic.columns import as_frame
-from keras_tprism.ranking.known import frames_of
+from keras_tprism.logic.columns import as_frame, frames_of
+from keras_tprism.program.frames import in_goal_order
 from keras_tprism.training.layer_factory import LayerFactory, fingerprint
 from keras_tprism.training.program_profile import ProgramProfile
 from keras_tprism.training.progress import Progress
@@ -58,6 +58,9 @@ class TrainingJob:
         factory, triples = LayerFactory(program, triples_as, options), as_frame(triples)
         if triples.empty:
             raise DataError("There are no rows to train on.")
+        goal = factory.goal(triples)
+        triples = in_goal_order(goal, triples)
+        valid = valid if valid is None or valid is False else in_goal_order(goal, valid)
         profile = factory.profile(triples)
         rows, valid = _parts(triples, valid, seed)
         ends = rows.iloc[:, [0, min(2, rows.shape[1] - 1)]].to_numpy()
@@ -84,9 +87,8 @@ def _parts(triples: pd.DataFrame, valid: Any, seed: int) -> tuple[pd.DataFrame, 
     if valid is False:
         return triples, triples.iloc[:0]
     if valid is not None:
-        return triples, as_frame(valid)
+        return triples, valid
     size = min(round(_HELD_SHARE * len(triples)), _MOST_HELD)
-    # The goal takes columns by position, whatever their names.
     numbered = triples.set_axis(range(triples.shape[1]), axis=1).reset_index(drop=True)
     shared = [0, 2] if triples.shape[1] > 2 else [0]
     rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)

@@ -15,6 +15,7 @@ from scipy import sparse
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.logic.graph import Goal
 from keras_tprism.losses import SampledSoftmax
 from keras_tprism.regularizers import N3
 from keras_tprism.training.program_profile import ProgramProfile
@@ -35,7 +36,8 @@ class LayerFactory:
         """The layer, not yet adapted."""
         options = {**chosen, **self.options}
         if self.triples_as is not None:
-            facts = {**(options.get("facts") or {}), self.triples_as: train}
+            numbered = train.set_axis(range(train.shape[1]), axis=1)  # They have the goal's order.
+            facts = {**(options.get("facts") or {}), self.triples_as: numbered}
             options |= {"facts": facts, "hide": self.triples_as}
         layer = TPrismLayer(self.program, **options)
         if not layer.roles or "dense" in layer.roles.values():
@@ -44,6 +46,10 @@ class LayerFactory:
                 "dense input. Train any other in a Keras model of your own."
             )
         return layer
+
+    def goal(self, train: pd.DataFrame) -> Goal:
+        """The goal, whose variables say in which order the columns are wanted."""
+        return self.plain(train.iloc[:1]).program.goal
 
     def profile(self, train: pd.DataFrame) -> ProgramProfile:
         """Compiles the program on a few rows, to see what it is like."""
