@@ -54,7 +54,7 @@ def sum_duplicates(gradient: tf.IndexedSlices) -> Rows:
         is_first = tf.not_equal(ids, tf.concat([ids[:1] - 1, ids[:-1]], 0))
         groups = tf.cumsum(tf.cast(is_first, tf.int32)) - 1
         places = tf.scatter_nd(order[:, None], groups, [count])
-        rows = tf.math.unsorted_segment_min(ids, groups, count)
+        rows = tf.math.unsorted_segment_min(ids, groups, count)  # XLA needs no kernel for int64.
     else:
         # Reading rows while the forward pass still holds the whole table would copy it.
         with tf.control_dependencies([gradient.values]):

@@ -91,7 +91,8 @@ def spans(starts: Array, ends: Array) -> tuple[Array, Array]:
     """Every integer of every range: which range it is from, and the integer."""
     lengths = ends - starts
     totals, count = tf.cumsum(lengths), tf.reduce_sum(lengths)
-    owners = tf.cumsum(segment_sum(tf.ones_like(totals), totals, count + 1))[:-1]
+    ending = segment_sum(tf.ones_like(totals, tf.int32), totals, count + 1)  # GPUs lack int64 here.
+    owners = tf.cumsum(ints(ending))[:-1]
     return owners, tf.range(count) + tf.gather(ends - totals, owners)
 
 
