@@ -21,9 +21,10 @@ HEADER_OR_FACT = "Pass header=True if it is a header, or header=False if it is a
 
 _JUDGED_ROWS = 20_000
 _FEWEST_ROWS = 4
-_OPENED = re.compile(r"""[(\[{<\u201c\u2018]|[bu]?['"]""")
+_OPENED = re.compile(r"""[(\[{<\u201c\u2018\uff08]|[bu]?['"]""")
 _UNCLOSED = re.compile(r""".*(\([^)]*|\[[^\]]*|\{[^}]*)|<[^>]*|'[^']*|"[^"]*""")
 _TERMINATED = re.compile(r"\S+[.,;]")
+_USUAL_FORMS = {0xA0: " "} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full width
 _CODE = re.compile(r"[\d/]")
 
 
@@ -107,12 +108,17 @@ def _first_row_stands_out(columns: Columns) -> bool:
 
 
 def _look_alikes(columns: Columns) -> tuple[str, str] | None:
-    """Two names that differ only in how an accent or a space is encoded."""
+    """Two names that differ only in how a character is encoded, or two relations only in case."""
     names: set[str] = set().union(*columns)
     for name in sorted(filterfalse(str.isascii, names)):
-        usual = unicodedata.normalize("NFC", name).replace("\xa0", " ")
+        usual = unicodedata.normalize("NFC", name).translate(_USUAL_FORMS)
         if usual != name and usual in names:
             return usual, name
+    if len(columns) >= len(ROLES):
+        relations: dict[str, str] = {}
+        for name in dict.fromkeys(columns[1]):
+            if len(name) > 2 and relations.setdefault(name.lower(), name) != name:
+                return relations[name.lower()], name
     return None
 
 

@@ -97,7 +97,7 @@ class Layout:
         if self.request.unit == "line" and is_comment(cells, len(self.names)):
             return self._skip(line, cells, "a comment")
         guessing = self.request.separator == "\t" and self.request.quoted is None
-        if guessing and len(cells) != self.width and any(map(_OPEN_QUOTE.fullmatch, cells)):
+        if guessing and len(cells) != self.width and _has_a_cut_quote(cells):
             raise self.request.error(
                 line,
                 f"a quoted name in {excerpt(cells)} seems to hold a tab or a line break. If so, "
@@ -136,3 +136,9 @@ class Layout:
             self._reported.add(kind)
             self.request.warn(line, f"skipped {excerpt(cells)} as {kind}, and any more of them.")
         return False
+
+
+def _has_a_cut_quote(cells: list[str]) -> bool:
+    """Whether a cell opens a quote, or the first closes one from the line above."""
+    closes = cells[0].endswith('"') and cells[0].count('"') % 2 == 1
+    return closes or any(map(_OPEN_QUOTE.fullmatch, cells))

@@ -154,10 +154,23 @@ def test_cells_that_may_be_no_names(saved, line, header, message):
     assert len(rows(path, [0, 1, 2])) == 4
 
 
-@pytest.mark.parametrize("twin", ["Zoe\u0308 Ray", "Zoë\xa0Ray"])
+@pytest.mark.parametrize("twin", ["Zoe\u0308 Ray", "Zoë\xa0Ray", "Zoë \uff32ay"])
 def test_one_name_in_two_encodings(saved, twin):
     with pytest.warns(UserWarning, match="look alike, but are read as two names"):
         assert rows(saved(f"Zoë Ray,likes,tea\nann,knows,{twin}\n"))[1][2] == twin
+
+
+def test_relations_that_differ_in_case_are_doubted_and_entities_are_not(saved):
+    with pytest.warns(UserWarning, match="'knows' and 'KNOWS' look alike"):
+        rows(saved("ann,knows,bob\nbob,KNOWS,cy\n"))
+    assert len(rows(saved("Apple,sells,phone\napple,is,fruit\n"))) == 2
+
+
+def test_a_line_break_in_the_last_cell_of_a_tsv_file(saved):
+    path = saved('ann\tlikes\ttea\nbob\tlikes\t"red\njam"\ncy\tknows\tann\n')
+    with pytest.raises(DataError, match=r"line 3: .*pass quoted=True"):
+        rows(path)
+    assert rows(path, quoted=True)[1] == ["bob", "likes", "red\njam"]
 
 
 def test_optional_cells():
