@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 
+from keras_tprism.logic.columns import Rows, Tables
 from keras_tprism.ranking.metrics import HITS, Ranking
 
 
@@ -31,8 +32,8 @@ class RankingMetrics(keras.callbacks.Callback):
 
     def __init__(
         self,
-        rows: Any,
-        known: Any = None,
+        rows: Rows,
+        known: Tables = None,
         *,
         every: int = 1,
         layer: keras.Layer | None = None,

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 from keras import ops
@@ -21,20 +21,21 @@ from keras_tprism.runtime.products import total
 from keras_tprism.runtime.semirings import REAL
 
 Entry = tuple[int, ...]
+Values = TypeVar("Values", float, np.ndarray)
 
 
 @dataclass(frozen=True)
-class Span:
+class Span(Generic[Values]):
     """Values from `low * exp(scale)` to `high * exp(scale)`: numbers, or arrays that broadcast.
     NaN means no proof."""
 
-    high: Any
-    low: Any
+    high: Values
+    low: Values
     scale: float
     ONE: ClassVar[Span]
 
     @classmethod
-    def of(cls, value: Any) -> Span:
+    def of(cls, value: Values) -> Span[Values]:
         return cls(value, value, 0.0)
 
     def __mul__(self, other: Span) -> Span:
@@ -47,12 +48,12 @@ class Span:
         size = size if 0 < size < math.inf else 1.0
         return Span(high / size, low / size, self.scale + other.scale + math.log(size))
 
-    def at_scale(self, scale: float) -> tuple[Any, Any]:
+    def at_scale(self, scale: float) -> tuple[Values, Values]:
         factor = math.exp(min(self.scale - scale, 700))
         return self.high * factor, self.low * factor
 
     @property
-    def rank(self) -> tuple[int, float]:
+    def rank(self: Span[float]) -> tuple[int, float]:
         """Sorts the span with the highest upper end first."""
         size = math.log(max(abs(self.high), 1e-320)) + self.scale
         return (0, -size) if self.high > 0 else (1, size)
@@ -109,7 +110,7 @@ class Bounds:
         self, equations: Equations, choices: Mapping[int, list[Choice]], limits: Limits
     ) -> None:
         self._choices, self._clock = choices, 0
-        self._spans: dict[int, Span] = {}
+        self._spans: dict[int, Span[np.ndarray]] = {}
         self._ages: dict[int, np.ndarray] = {}
         structure = equations.structure
         members = group(structure.components, len(structure.levels))
@@ -167,7 +168,7 @@ class Bounds:
         self._spans[node], self._ages[node] = new, np.where(moved, self._clock, self._ages[node])
         return bool(moved.any())
 
-    def at(self, node: int, entry: Entry) -> Span:
+    def at(self, node: int, entry: Entry) -> Span[float]:
         span = self._spans[node]
         return Span(float(span.high[entry]), float(span.low[entry]), span.scale)
 

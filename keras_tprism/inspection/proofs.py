@@ -13,14 +13,15 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_tprism.equations.form import Equations
-from keras_tprism.inspection.bounds import Bounds, Choice, Span, choices_of
+from keras_tprism.inspection.bounds import Bounds, Choice, Entry, Span, choices_of
 from keras_tprism.inspection.text import with_variables
-from keras_tprism.logic.terms import readable
+from keras_tprism.logic.terms import Term, readable
 from keras_tprism.runtime.executable import Executable
 
 _SHOWN_STEPS = 40
@@ -40,7 +41,7 @@ class ProofStep:
     """
 
     goal: str
-    entry: dict[str, Any]
+    entry: dict[str, Term]
     body: tuple[str, ...]
     factor: float
     depth: int
@@ -85,7 +86,9 @@ class Proofs(list[Proof]):
         return "\n".join(f"{n}. {proof!r}" for n, proof in enumerate(self, 1)) or "no proof"
 
 
-def best_proofs(executable: Executable, goal: str, inputs: Mapping[str, Any], top: int) -> Proofs:
+def best_proofs(
+    executable: Executable, goal: str, inputs: Mapping[str, ArrayLike], top: int
+) -> Proofs:
     if top < 1:
         raise ValueError(f"top must be a positive integer. Received: {top!r}")
     batch = executable.ground(goal, inputs, labels=True)
@@ -96,48 +99,79 @@ def best_proofs(executable: Executable, goal: str, inputs: Mapping[str, Any], to
     return Proofs(itertools.islice(_search(equations, bounds), top))
 
 
+class _Todo(NamedTuple):
+    """An entry to prove, at the head of a linked list. `bounds` are those of the whole list."""
+
+    node: int
+    entry: Entry
+    depth: int
+    bounds: Span[float]
+    rest: _Todo | None
+
+
+class _Done(NamedTuple):
+    """How an entry was proved, at the head of a linked list of the earlier steps."""
+
+    todo: _Todo
+    choice: Choice
+    factor: float
+    before: _Done | None
+
+
+class _State(NamedTuple):
+    """A part of a proof, with its product so far. The one that can end best sorts first."""
+
+    rank: tuple[int, float]
+    serial: int
+    value: Span[float]
+    todo: _Todo | None
+    done: _Done | None
+
+
 def _search(equations: Equations, bounds: Bounds) -> Iterator[Proof]:
-    """A state is the product so far, the entries still to prove, and the steps taken. The last
-    two are linked lists, and each entry to prove carries the bounds of all that follow it."""
-    root, order, queue = int(equations.roots[0]), itertools.count(), []
+    root, serials = int(equations.roots[0]), itertools.count()
 
-    def push(todo: Any, node: int, entry: tuple[int, ...], depth: int) -> tuple:
-        return node, entry, depth, bounds.at(node, entry) * (todo[3] if todo else Span.ONE), todo
+    def push(rest: _Todo | None, node: int, entry: Entry, depth: int) -> _Todo:
+        whole = bounds.at(node, entry) * (rest.bounds if rest else Span.ONE)
+        return _Todo(node, entry, depth, whole, rest)
 
-    for entry in bounds.entries(root):
-        todo = push(None, root, entry, 0)
-        queue.append((todo[3].rank, next(order), Span.ONE, todo, None))
+    def successors(state: _State, todo: _Todo) -> Iterator[tuple[int, _State]]:
+        """Each way to prove the next entry, after the age of its youngest subgoal."""
+        for choice, factor, below in bounds.options(todo.node, todo.entry):
+            rest = todo.rest
+            for child, entry in reversed(below):
+                rest = push(rest, child, entry, todo.depth + 1)
+            value = state.value * Span.of(factor)
+            rank = (value * rest.bounds if rest else value).rank
+            age = max((bounds.age(*pair) for pair in below), default=0)
+            done = _Done(todo, choice, factor, state.done)
+            yield age, _State(rank, next(serials), value, rest, done)
+
+    starts = (push(None, root, entry, 0) for entry in bounds.entries(root))
+    queue = [_State(todo.bounds.rank, next(serials), Span.ONE, todo, None) for todo in starts]
     heapq.heapify(queue)
     while queue:
-        _, _, value, todo, steps = heapq.heappop(queue)
-        while todo is not None:
-            node, entry, depth, _, rest = todo
-            options: list[tuple[int, Any]] = []
-            for choice, factor, below in bounds.options(node, entry):
-                after = rest
-                for child, its_entry in reversed(below):
-                    after = push(after, child, its_entry, depth + 1)
-                taken = value * Span.of(factor)
-                rank = (taken * after[3] if after else taken).rank
-                age = max((bounds.age(*pair) for pair in below), default=0)
-                step = ((node, entry, choice, factor, depth), steps)
-                options.append((age, (rank, next(order), taken, after, step)))
+        state = heapq.heappop(queue)
+        while state.todo is not None:
+            options = list(successors(state, state.todo))
             # Among equals, the oldest: that one does not lead back round a cycle.
-            best = min(state[0] for _, state in options)
-            equals = [x for x in options if x[1][0][0] == best[0] and x[1][0][1] - best[1] < 1e-9]
-            chosen = min(equals, key=lambda option: (option[0], option[1][1]))[1]
-            for _, state in options:
-                if state is not chosen:
-                    heapq.heappush(queue, state)
-            _, _, value, todo, steps = chosen
-        yield _proof(equations, value, steps)
+            sign, size = min(x.rank for _, x in options)
+            *_, state = min(
+                (age, x.serial, x)
+                for age, x in options
+                if x.rank[0] == sign and x.rank[1] - size < 1e-9
+            )
+            for _, other in options:
+                if other is not state:
+                    heapq.heappush(queue, other)
+        yield _proof(equations, state.value, state.done)
 
 
-def _proof(equations: Equations, value: Span, steps: Any) -> Proof:
+def _proof(equations: Equations, value: Span[float], done: _Done | None) -> Proof:
     found = []
-    while steps is not None:
-        step, steps = steps
-        found.append(_step(equations, *step))
+    while done is not None:
+        found.append(_step(equations, done))
+        done = done.before
     logarithm = math.log(abs(value.high)) + value.scale
     with np.errstate(over="ignore"):
         return Proof(
@@ -145,14 +179,8 @@ def _proof(equations: Equations, value: Span, steps: Any) -> Proof:
         )
 
 
-def _step(
-    equations: Equations,
-    node: int,
-    entry: tuple[int, ...],
-    choice: Choice,
-    factor: float,
-    depth: int,
-) -> ProofStep:
+def _step(equations: Equations, done: _Done) -> ProofStep:
+    (node, entry, depth, _, _), choice, factor, _ = done
     graph, kind = equations.graph, equations.kinds[equations.node_kinds[node]]
     named = {}
     for index, axis, position in zip(kind.indices, kind.axes, entry, strict=True):

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from keras import ops
 
 from keras_tprism.errors import DataError
 from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.operands import Array
 
 
-def at_labels(labels: Any, scores: Any) -> tuple[Any, Any]:
+def at_labels(labels: Array | None, scores: Array) -> tuple[Array, Array]:
     """The labels as a column of integers, and each row's score at its label."""
     if labels is None or len(scores.shape) != 2 or tuple(labels.shape[1:]) not in ((), (1,)):
         got = "no labels" if labels is None else f"labels of shape {tuple(labels.shape)}"

@@ -6,6 +6,7 @@ import keras
 from keras import ops
 
 from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.runtime.operands import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -21,8 +22,8 @@ class NegativeSamplingHinge(SamplingLoss):
         super().__init__(negatives, **kwargs)
         self.margin = margin
 
-    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+    def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         return self.average(ops.relu(negatives + (self.margin - positive)), weights)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return super().get_config() | {"margin": self.margin}

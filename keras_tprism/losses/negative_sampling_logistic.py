@@ -6,6 +6,7 @@ import keras
 from keras import ops
 
 from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.runtime.operands import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -21,9 +22,9 @@ class NegativeSamplingLogistic(SamplingLoss):
         super().__init__(negatives, **kwargs)
         self.offset = offset
 
-    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+    def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         true = ops.softplus(-positive[:, 0] - self.offset)
         return true + self.average(ops.softplus(negatives + self.offset), weights)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return super().get_config() | {"offset": self.offset}

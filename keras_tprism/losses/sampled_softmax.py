@@ -1,11 +1,10 @@
 from __future__ import annotations
 
-from typing import Any
-
 import keras
 from keras import ops
 
 from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.runtime.operands import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -17,7 +16,7 @@ class SampledSoftmax(SamplingLoss):
     the arguments.
     """
 
-    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+    def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         top = ops.stop_gradient(ops.maximum(ops.max(negatives, axis=-1, keepdims=True), positive))
         rivals = ops.sum(ops.exp(negatives - top) * weights, axis=-1, keepdims=True)
         return (ops.log(ops.exp(positive - top) + rivals) + top - positive)[:, 0]

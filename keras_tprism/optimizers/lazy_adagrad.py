@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 from keras import ops
@@ -51,7 +50,7 @@ class LazyAdagrad(LazyOptimizer):
         initial_accumulator_value: float = 0.0,
         epsilon: float = 1e-20,
         rowwise: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(learning_rate=learning_rate, **kwargs)
         if min(initial_accumulator_value, epsilon) < 0 or initial_accumulator_value + epsilon == 0:
@@ -102,7 +101,7 @@ class LazyAdagrad(LazyOptimizer):
             epsilon = max(epsilon, SMALLEST_FLOAT16)
         return gradient * (rate * ops.rsqrt(accumulator + epsilon)), [accumulator]
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {
             **super().get_config(),
             "initial_accumulator_value": self.initial_accumulator_value,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 from keras import ops
@@ -46,7 +45,7 @@ class LazyAdam(LazyOptimizer):
         beta_2: float = 0.999,
         epsilon: float = 1e-7,
         amsgrad: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(learning_rate=learning_rate, **kwargs)
         for name, beta in (("beta_1", beta_1), ("beta_2", beta_2)):
@@ -88,7 +87,7 @@ class LazyAdam(LazyOptimizer):
         alpha = rate * ops.sqrt(bias_2) / bias_1
         return momentum * alpha / (ops.sqrt(velocity) + self.epsilon), updated
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {
             **super().get_config(),
             "beta_1": self.beta_1,

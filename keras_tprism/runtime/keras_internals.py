@@ -91,7 +91,7 @@ class GrowingLayer(keras.Layer):
     def _lock_state(self) -> None:
         """Keras would refuse new weights from here on."""
 
-    def _trackable_children(self, *args: Any, **kwargs: Any) -> dict[str, object]:
+    def _trackable_children(self, *args: object, **kwargs: object) -> dict[str, object]:
         _announce_export(finishing=True)
         return super()._trackable_children(*args, **kwargs)
 

@@ -12,7 +12,7 @@ from keras import ops
 
 from keras_tprism.runtime.backend import xp
 
-Array = Any
+Array = Any  # A tensor of whichever backend is in use.
 Size = Any  # An integer, or a scalar tensor where it is known only when the step runs.
 BySlot = Mapping[int, Array]  # An array for each of some variables of the goal.
 Labels = tuple[str, ...]
@@ -31,13 +31,13 @@ class Operand:
     array: Array
     labels: Labels
 
-    def size(self, label: str) -> Any:
+    def size(self, label: str) -> Size:
         """An integer where the size is known when tracing, else a tensor."""
         axis = self.labels.index(label)
         size = self.array.shape[axis]
         return ops.shape(self.array)[axis] if size is None else size
 
-    def sizes(self, labels: Sequence[str]) -> list[Any]:
+    def sizes(self, labels: Sequence[str]) -> list[Size]:
         return [self.size(label) for label in labels]
 
     @property
@@ -53,7 +53,7 @@ class Operand:
                 array = ops.expand_dims(array, axis)
         return array
 
-    def spread(self, labels: Sequence[str], sizes: Mapping[str, Any]) -> Array:
+    def spread(self, labels: Sequence[str], sizes: Mapping[str, Size]) -> Array:
         """Like `arranged`, but repeated along the axes that it lacks."""
         if len(labels) == len(self.labels):
             return self.arranged(labels)
@@ -65,12 +65,12 @@ class Operand:
         return Operand(self.array, tuple(names.get(label, label) for label in self.labels))
 
 
-def as_size(size: Any) -> Any:
+def as_size(size: Size) -> Size:
     """A size in the type that shapes take."""
     return ops.cast(size, "int32") if ops.is_tensor(size) else int(size)
 
 
-def total_size(sizes: Sequence[Any]) -> Any:
+def total_size(sizes: Sequence[Size]) -> Size:
     return reduce(mul, sizes, 1)
 
 
@@ -81,7 +81,7 @@ def union(*operands: Operand) -> Labels:
     return tuple(label for label in (*LEADING, *indices, PART) if label in met)
 
 
-def combined(keys: Sequence[Operand], sizes: Sequence[Any]) -> Operand:
+def combined(keys: Sequence[Operand], sizes: Sequence[Size]) -> Operand:
     """Ids along the first axes of an array of these sizes, as ids along those axes flattened."""
     if len(keys) == 1:
         return keys[0]
@@ -135,7 +135,7 @@ def in_groups(operand: Operand, size: int) -> Operand:
     return Operand(ops.reshape(array, [groups, size, *operand.sizes(rest)]), (GROUP, MEMBER, *rest))
 
 
-def in_rows(operand: Operand, size: int, rows: Any) -> Operand:
+def in_rows(operand: Operand, size: int, rows: Size) -> Operand:
     """Undoes `in_groups`."""
     if GROUP not in operand.labels:
         return operand

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from keras import ops
 
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import PART, Array, Labels, Operand
+from keras_tprism.runtime.operands import PART, Array, Labels, Operand, Size
 
 
 class Real:
@@ -36,7 +35,7 @@ class Real:
         """The sum of arrays of one shape."""
         return self.reduce(ops.stack(list(arrays)), [0])
 
-    def segment(self, array: Array, ids: Array, count: Any) -> Array:
+    def segment(self, array: Array, ids: Array, count: Size) -> Array:
         """Sums the rows that have the same id. An id without rows gets zero."""
         return xp.segment_sum(array, ids, count)
 
@@ -110,7 +109,7 @@ class Log(Real):
         summed = total(mantissa * self._two_to(power - top), axis=tuple(axes))
         return self._normal(summed, ops.squeeze(top, tuple(axes)))
 
-    def segment(self, array: Array, ids: Array, count: Any) -> Array:
+    def segment(self, array: Array, ids: Array, count: Size) -> Array:
         mantissa, power = self._parts(array)
         top = xp.segment_max(power, ids, count)
         scaled = mantissa * self._two_to(power - xp.take(top, ids))
@@ -157,7 +156,7 @@ class Max(Real):
         high, low = _split(array)
         return _pair(xp.highest(high, axis=tuple(axes)), -xp.highest(-low, axis=tuple(axes)))
 
-    def segment(self, array: Array, ids: Array, count: Any) -> Array:
+    def segment(self, array: Array, ids: Array, count: Size) -> Array:
         high, low = _split(array)
         both = _pair(xp.segment_max(high, ids, count), -xp.segment_max(-low, ids, count))
         filled = xp.segment_sum(ops.ones_like(ops.stop_gradient(array)), ids, count) > 0

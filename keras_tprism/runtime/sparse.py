@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from keras import ops
@@ -20,7 +19,7 @@ ENTRY = "@entry"
 class SparseMatrix:
     """A SciPy matrix, with the views of it that the backend needs."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sparse.sparray | sparse.spmatrix) -> None:
         self.matrix = sparse.csr_array(matrix)
         self.shape: tuple[int, int] = self.matrix.shape
 
