@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from keras import ops
 
-from keras_tprism.errors import DataError
+from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.layer.state import LayerState
 from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term, is_ground
+from keras_tprism.program import CompiledProgram
 
 
 def prepare_for(state: LayerState, text: str, inputs: Mapping[str, Any]) -> dict[int, Term] | None:
@@ -61,10 +64,46 @@ def query(state: LayerState, text: str, inputs: Mapping[str, Any]) -> np.ndarray
     else:
         batch = executable.ground(text, inputs, labels=False)
     if batch.equations.root_kind is None:
-        kind = program.equations.root_kind
-        shape = program.layout.shape(kind.axes) if values is not None and kind else ()
+        shape = _unproved_shape(program, batch.equations.goal, is_own=values is not None)
         return np.array(ops.convert_to_numpy(ring.result(ring.lift(ops.zeros(shape)))))
     return np.array(ops.convert_to_numpy(executable.start(batch).output(ring))[0])
+
+
+def _unproved_shape(program: CompiledProgram, goal: Goal, is_own: bool) -> tuple[int, ...]:
+    """The shape that a goal would have with a proof, from its like or else from its indices."""
+    layout, kinds = program.layout, program.equations.kinds
+    if is_own and program.equations.root_kind:
+        return layout.shape(program.equations.root_kind.axes)
+    term = terms.parse(goal.text)
+    name, arity = (term.name, len(term.args)) if isinstance(term, terms.Struct) else (term, 0)
+    predicate = f"{terms.show(name)}/{arity}"
+    if len(shapes := {layout.shape(x.axes) for x in kinds if x.predicate == predicate}) == 1:
+        return shapes.pop()
+    sketch = program.goal.sketch if is_own and goal.sketch is None else goal.sketch
+    if sketch is None and arity:  # No clause's head matches these arguments.
+        general = terms.Struct(name, tuple(terms.Var(f"A{n}") for n in range(arity)))
+        with suppress(ProgramError):
+            sketch = program.source.search(terms.show(general)).goal.sketch
+    sizes = [_size_of(program, index) for index in sketch or ()]
+    if all(sizes):
+        return tuple(sizes)
+    with suppress(TPrismError):
+        anything = terms.Struct(name, (terms.Var("_"),) * arity)
+        proved = program.ground(terms.show(anything), {}, labels=False)
+        if proved.root_kind is not None and not proved.missing:
+            return proved.layout.shape(proved.root_kind.axes)
+    raise DataError(
+        f"The goal {goal.text} has no proof, so it is zero, but the size of its index "
+        f"{(sketch or ())[sizes.index(0)]} is not known. Give it in index_ranges=.",
+        value=goal.text,
+    )
+
+
+def _size_of(program: CompiledProgram, index: str) -> int:
+    """An index's range, or the one size that it has in the layer, or 0."""
+    products = (product for kind in program.equations.kinds for product in kind.products)
+    sizes = {program.layout.sizes.get(x.axes[index], 0) for x in products if index in x.axes}
+    return program.declarations.ranges.get(index, sizes.pop() if len(sizes) == 1 else 0)
 
 
 def _known_ids(state: LayerState, text: str, values: dict[int, Term]) -> dict[int, Any] | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import keras
 from keras import ops
@@ -13,6 +14,7 @@ from keras_tprism.layer.weights import ByTensor
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.executable import Executable
+from keras_tprism.runtime.impossible_rows import refuse_impossible
 from keras_tprism.runtime.keras_internals import Note, take_note
 from keras_tprism.runtime.operands import Array, BySlot
 from keras_tprism.runtime.semirings import REAL, Log
@@ -56,7 +58,8 @@ class LayerStep:
         )
         evaluation = executable.start(batch)
         output = evaluation.output(executable.ring)
-        output = self._noted(ops.expand_dims(output, 1) if len(output.shape) == 1 else output)
+        output = ops.expand_dims(output, 1) if len(output.shape) == 1 else output
+        output = self._noted(output, table, training)
         losses = self._penalties(batch)
         if self.objective is not None:
             losses.append(self.objective(program, evaluation, executable.ring, output, weights))
@@ -66,7 +69,7 @@ class LayerStep:
             losses = [loss + ops.cast(ops.sum(spoiled), loss.dtype) for loss in losses]
             spoiled = ops.reshape(spoiled, (-1,) + (1,) * (len(output.shape) - 1))
             output = output + ops.cast(spoiled, output.dtype)
-        return self._noted(ops.cast(output, self.dtype)), losses
+        return self._noted(ops.cast(output, self.dtype), table, training), losses
 
     def _hidden(self, ids: BySlot) -> dict[str, list[list[Array]]]:
         """Each row's own fact, and its inverse."""
@@ -77,11 +80,12 @@ class LayerStep:
         facts = [[own[slot] for slot in program.goal.columns] for own in versions]
         return {program.declarations.hide: facts}
 
-    def _noted(self, output: Array) -> Array:
+    def _noted(self, output: Array, table: Array, training: bool) -> Array:
         equations = self.executable.program.equations
         axes = equations.root_kind.axes if equations.root_kind else ()
         candidates = equations.layout.bounds.get(axes[-1]) if axes else None
-        take_note(output, Note(isinstance(self.executable.ring, Log), candidates))
+        refuse = partial(refuse_impossible, self.executable, table) if training else None
+        take_note(output, Note(isinstance(self.executable.ring, Log), candidates, refuse))
         return output
 
     def _penalties(self, batch: Batch) -> list[Array]:

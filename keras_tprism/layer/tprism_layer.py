@@ -19,6 +19,7 @@ from keras_tprism.layer.inputs import check_arguments, split_inputs
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.state import LayerState
 from keras_tprism.layer.step import LayerStep
+from keras_tprism.layer.unencoded import EncodingWatch
 from keras_tprism.layer.weights import ByTensor, Weights
 from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
@@ -151,6 +152,7 @@ class TPrismLayer(GrowingLayer):
             ByTensor("regularizer", regularizer, keras.regularizers),
         )
         self._state = LayerState(self, compiled, weights, known, SEMIRINGS[semiring])
+        self._watch = EncodingWatch(ids_exist=stored is not None)
         self._objective = loss and Objective(loss, compiled.goal, compiled.declarations.inverse)
 
     @property
@@ -229,6 +231,7 @@ class TPrismLayer(GrowingLayer):
             parts.append(ids if known.all() else ids[known])
             given += len(ids)
         self._state.adopt(compiled)
+        self._watch.ids_exist = True
         ids = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if len(ids) < given:
             message = f"Dropped {given - len(ids)} of {given} rows with unknown symbols."
@@ -343,6 +346,7 @@ class TPrismLayer(GrowingLayer):
             if self._objective is not None:
                 self.add_loss(ops.zeros(()))
             return ops.zeros((rows, *self.program.output_shape), self._output_dtype)
+        self._watch.check(self.program)
         if table is not None and len(table.shape) == 1:
             table = ops.expand_dims(table, 1)
         step = LayerStep(

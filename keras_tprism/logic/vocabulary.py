@@ -55,6 +55,16 @@ class Vocabulary:
         return found
 
     @cached_property
+    def misread_id(self) -> int | None:
+        """If the symbols are integers, one of them that is also the id of another."""
+        for n, number in enumerate(map(spelling.number_of, self.symbols or ())):
+            if number is None or not is_whole(number):
+                break
+            if number != n and 0 <= number < (self.count or 0):
+                return int(number)
+        return None
+
+    @cached_property
     def digest(self) -> bytes:
         """A fingerprint of the symbols and their order. Saved files hold it."""
         names = (x if isinstance(x, str) else terms.show(x) for x in self.symbols or ())

@@ -18,6 +18,7 @@ class NegativeLogLikelihood(keras.losses.Loss):
     """`-log q(G)`, for a program whose values are probabilities.
 
     A scalar goal needs no labels. A goal with one free index takes an integer label a row.
+    Under `semiring="log"`, training stops with an error at a row whose probability is zero.
 
     Args:
         from_logs: Whether the values are logarithms already. By default, whether they come
@@ -34,6 +35,8 @@ class NegativeLogLikelihood(keras.losses.Loss):
         values = ops.convert_to_tensor(y_pred, self.dtype)
         if tuple(values.shape[1:]) not in ((), (1,)):
             values = at_labels(None if y_true is None else ops.convert_to_tensor(y_true), values)[1]
+        if from_logs and note and note.refuse_zeros:
+            note.refuse_zeros(values)
         if not from_logs:
             error = TPrismError(
                 "NegativeLogLikelihood got a negative value, or only zeros. It needs "

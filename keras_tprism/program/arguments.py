@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from keras_tprism.data.column_names import role_order
+from keras_tprism.data.column_names import known_roles, role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
@@ -99,12 +100,26 @@ def facts(
             ) from None
         if not columns:
             raise DataError(f"facts[{name!r}] has no columns. Give it one for each argument.")
-        order = role_order(column.name for column in columns) if name == with_inverses else None
-        tables[name] = [columns[n] for n in order] if order else columns
+        tables[name] = _in_order(name, columns, are_triples=name == with_inverses)
     tables = fact_columns(source, asked, tables) if tables else {}
     if with_inverses in tables and len(tables[with_inverses]) >= 3:
         tables[with_inverses] = _both_ways(tables[with_inverses])
     return {name: FactTable.of(columns)[0] for name, columns in tables.items()}
+
+
+def _in_order(name: str, columns: list[Column], are_triples: bool) -> list[Column]:
+    """Only facts with inverses have roles. The arguments of any others are the program's affair."""
+    labels = [str(column.name) for column in columns]
+    order = role_order(labels)
+    if order is not None and are_triples:
+        return [columns[n] for n in order]
+    if order not in (None, [0, 1, 2]) and all(x.rank == 0 for x in known_roles(labels)):
+        warnings.warn(
+            f"facts[{name!r}] is taken by position, as {name}({', '.join(labels)}). Reorder the "
+            "columns if the program wants another order, or else pass frame.to_numpy().",
+            stacklevel=2,
+        )
+    return columns
 
 
 def _both_ways(columns: list[Column]) -> list[Column]:

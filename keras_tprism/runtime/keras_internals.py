@@ -22,6 +22,7 @@ __all__ = [
     "OpenOptimizer",
     "asked_by_sequential",
     "current_weights",
+    "data_of_run",
     "forget_weight",
     "has_training_state",
     "in_symbolic_scope",
@@ -36,6 +37,7 @@ __all__ = [
 Tensor = Any  # A backend's own tensor. `operands.Array` lies above this file.
 Gradients = Sequence[Tensor]
 
+_RUNS = ("fit", "evaluate", "predict", "train", "test")
 _BEFORE_SIGNATURES = "_filter_and_track_resources"  # An archive's last step that allows endpoints.
 
 
@@ -45,6 +47,18 @@ def asked_by_sequential() -> bool:
     return frame.f_code.co_name == "build" and isinstance(
         frame.f_locals.get("self"), keras.Sequential
     )
+
+
+def data_of_run() -> object:
+    """The `x` of the `fit`, `evaluate` or `predict` that is tracing or running a step, or None.
+    A layer gets it only as a tensor of the input's type."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame:
+        runs = frame.f_code.co_name.removesuffix("_on_batch") in _RUNS
+        if runs and isinstance(frame.f_locals.get("self"), keras.Model):
+            return frame.f_locals.get("x")
+        frame = frame.f_back
+    return None
 
 
 ExportListener = Callable[[keras.Model, "keras.export.ExportArchive | None"], None]
@@ -188,6 +202,7 @@ class Note:
 
     logarithm: bool
     candidates: int | None  # How many entries along the last axis stand for a symbol.
+    refuse_zeros: Callable[[Tensor], None] | None = None  # In training, takes each row's logarithm.
 
 
 _notes: dict[int, Note] = {}

@@ -180,6 +180,11 @@ def is_concrete(array: Array) -> bool:
 can_raise = is_concrete
 
 
+def require_each(fine: Array, error: Callable[[int, np.ndarray], Exception], rows: Array) -> None:
+    if is_concrete(fine) and is_concrete(rows) and not ops.all(fine):
+        raise error(int(np.argmin(ops.convert_to_numpy(fine))), ops.convert_to_numpy(rows))
+
+
 def require(condition: Array, error: Exception, *details: Array) -> None:
     if is_concrete(condition) and not condition:
         raise error

@@ -189,5 +189,22 @@ def require(condition: Array, error: Exception, *details: Array) -> None:
         tf.debugging.Assert(condition, [str(error), *details], summarize=8)
 
 
+def require_each(fine: Array, error: Callable[[int, np.ndarray], Exception], rows: Array) -> None:
+    """As `require`, with an error that is made from the first wrong position and the rows."""
+    if is_concrete(fine):
+        if not np.all(fine):
+            raise error(int(np.argmin(fine)), np.asarray(rows))
+    elif not _compiling():
+
+        def message(fine: np.ndarray, rows: np.ndarray) -> bytes:
+            return str(error(int(np.argmin(fine)), rows)).encode("utf-8", "replace")
+
+        every = tf.reduce_all(fine)
+        text = tf.cond(
+            every, lambda: "", lambda: tf.numpy_function(message, [fine, rows], tf.string, False)
+        )
+        tf.debugging.Assert(every, [text])
+
+
 def _compiling() -> bool:
     return bool(tf.__internal__.get_enclosing_xla_context())

@@ -1,0 +1,47 @@
+"""Stops training at a row whose probability is zero, and says which it is."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from keras import ops
+
+from keras_tprism.errors import DataError
+from keras_tprism.logic import terms
+from keras_tprism.program import CompiledProgram
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.executable import Executable
+from keras_tprism.runtime.operands import Array
+
+
+def refuse_impossible(executable: Executable, table: Array | None, logarithms: Array) -> None:
+    """Raises if a row of the encoded `table` has the logarithm of zero as its value."""
+    possible = ops.not_equal(ops.reshape(logarithms, (-1,)), -math.inf)
+    rows = ops.zeros((1, 0)) if table is None else table
+    xp.require_each(possible, partial(_error, executable), rows)
+
+
+def _error(executable: Executable, position: int, table: np.ndarray) -> DataError:
+    position %= len(table)  # The rows' inverses may follow them.
+    goal = _goal_of(executable.program, table[position].astype(np.int64).tolist())
+    return DataError(
+        f"The row {goal[:200]}, number {position} of its batch, has the probability zero, so the "
+        "loss is infinite. Drop the row, or give it a proof with no factor of zero.",
+        position,
+        value=goal,
+    )
+
+
+def _goal_of(program: CompiledProgram, row: list[int]) -> str:
+    goal = program.goal
+    ids, values = dict(zip(goal.columns, row, strict=False)), {}
+    for slot in goal.slots("lookup", "label"):
+        symbols = program.vocabulary(slot)[0].symbols
+        values[slot] = ids[slot] if symbols is None else symbols[ids[slot]]
+    if structural := goal.slots("structural"):
+        number = int(np.argmax(program.codes == -1 - ids[structural[0]]))
+        values.update(zip(structural, terms.parse(list(program.goals)[number]), strict=True))
+    named = {terms.Var(goal.variables[slot]): value for slot, value in values.items()}
+    return terms.show(terms.substitute(terms.parse(goal.text), named))

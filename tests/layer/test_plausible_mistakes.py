@@ -1,0 +1,98 @@
+"""Mistakes that would give a plausible wrong number get a warning or an error."""
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+
+import keras_tprism as tp
+from keras_tprism import TPrismLayer
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+ROWS = pd.DataFrame([[1, 1, 2], [2, 1, 3], [3, 2, 4], [4, 2, 5]])
+
+
+def distmult(rows=ROWS):
+    layer = TPrismLayer("distmult.pl", index_ranges={"i": 2}, loss=tp.losses.SampledSoftmax())
+    model = keras.Sequential([layer.adapt(rows)])
+    model.compile("sgd")
+    return layer, model
+
+
+def test_integer_symbols_that_were_never_encoded():
+    with pytest.warns(UserWarning, match=r"1 in column 0 \(S\) stands for the symbol 2.*encode"):
+        distmult()[1].fit(ROWS[:2].to_numpy("int32"), verbose=0)
+    with pytest.warns(UserWarning, match="encode"):
+        distmult(ROWS.astype(str))[0](ROWS[:2].to_numpy())
+
+
+@pytest.mark.parametrize("raw", [ROWS[:2], ROWS[:2].to_numpy()], ids=["frame", "array"])
+def test_integer_symbols_after_encoded_rows(raw):
+    layer, model = distmult()
+    model.predict(layer.encode(ROWS), verbose=0)
+    model.predict(layer.encode(ROWS).astype(float), verbose=0)
+    with pytest.warns(UserWarning, match="encode"):
+        model.predict(raw, verbose=0)
+
+
+def test_symbols_that_are_their_own_ids_need_no_encoding():
+    distmult(ROWS - 1)[1].predict((ROWS - 1).to_numpy(), verbose=0)
+
+
+@pytest.mark.parametrize(("own_loss", "eager"), [(True, False), (False, False), (True, True)])
+def test_training_stops_at_a_row_of_probability_zero(own_loss, eager):
+    loss, rows = tp.losses.NegativeLogLikelihood(), [["x"], ["z"], ["y"]]
+    source = "values(a,[x,y]). obs(A) :- msw(a,A)."
+    layer = TPrismLayer(source=source, semiring="log", loss=loss if own_loss else None)
+    ids = layer.adapt(rows, unproved="zero").encode(rows, unproved="zero")
+    model, labels = keras.Sequential([layer]), None if own_loss else np.zeros(3)
+    model.compile("sgd", None if own_loss else loss, run_eagerly=eager)
+    assert model.evaluate(ids, labels, verbose=0) == np.inf
+    with pytest.raises((tp.DataError, tf.errors.InvalidArgumentError), match=r"obs\(z\), number 1"):
+        model.fit(ids, labels, shuffle=False, verbose=0)
+    history = model.fit(ids[::2], None if own_loss else labels[::2], verbose=0)
+    assert np.isfinite(history.history["loss"]).all()
+
+
+def test_a_label_of_probability_zero_is_named():
+    layer = TPrismLayer(
+        source="p(X,Y) :- tensor(t(X),[i]).",
+        tensors={"t": pd.DataFrame([[0.5, 0.5], [1.0, 0.0]], ["a", "b"])},
+        semiring="log",
+        loss=tp.losses.NegativeLogLikelihood(),
+    )
+    with pytest.raises(tp.DataError, match=r"p\(b,1\)"):
+        layer(layer.encode([("a", 1), ("b", 0), ("b", 1)]), training=True)
+
+
+@pytest.mark.parametrize(("semiring", "zero"), [("real", 0), ("log", -np.inf), ("max", 0)])
+def test_a_goal_without_a_proof_has_its_shape(semiring, zero):
+    source = """:- set_index_range(i,2), set_index_range(j,3).
+        tensor_atom(u,[4]).
+        p(X) :- q(X), tensor(u,[k]), free([i]).
+        q(a) :- tensor(w,[i,j]).
+        r(a) :- tensor(u,[k])."""
+    layer = TPrismLayer(source=source, goal="p(X)", semiring=semiring)
+    layer.adapt(["a"])
+    for goal, shape in (("p(b)", (2,)), ("q(b)", (2, 3)), ("r(b)", (4,))):
+        np.testing.assert_array_equal(layer.query(goal), np.full(shape, zero, "f"), strict=True)
+
+
+def test_the_first_query_may_have_no_proof():
+    source = "p(a) :- tensor(w,[i])."
+    assert TPrismLayer(source=source, index_ranges={"i": 2}).query("p(b)").tolist() == [0, 0]
+    shaped = TPrismLayer(
+        source="tensor_atom(w,[3]). p(a) :- tensor(w,[i]).", tensors={"w": [1, 2, 3]}
+    )
+    assert shaped.query("p(b)").tolist() == [0, 0, 0]
+
+
+def test_facts_whose_names_suggest_another_order():
+    facts = pd.DataFrame([["a", "b", "r"]], columns=["head", "tail", "relation"])
+    source = "rel(S,R,O) :- scalar(0). rel(S,R,O) :- f(O,R,S), tensor(w(R),[])."
+    with pytest.warns(UserWarning, match=r"by position, as f\(head, tail, relation\)"):
+        TPrismLayer(source=source, facts={"f": facts})
+    layer = TPrismLayer(source=source, facts={"f": facts}, hide="f", inverse=True).adapt(facts)
+    assert layer.query("rel(b,r,a)") == layer.get_tensor("w(r)")
