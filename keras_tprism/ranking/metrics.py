@@ -177,9 +177,9 @@ def evaluate(model: Any, rows: Rows, known: Tables = None, **options: Any) -> di
 
 
 def evaluate_by_relation(
-    model: Any, rows: Rows, known: Tables = None, *, column: int | None = None, **options: Any
+    model: Any, rows: Rows, known: Tables = None, *, column: int = 1, **options: Any
 ) -> pd.DataFrame:
-    """`evaluate` for each value of a column, by default the relation, with its number of rows."""
+    """`evaluate` for each value of the goal's `column`, with its number of rows."""
     ranking = Ranking(model, rows, known, **options)
     return ranking.by_value(ranking.ranks(), column)
 

@@ -117,6 +117,12 @@ def test_outcomes_of_any_form(form):
         ("n([]) :- scalar(1). n([1|T]) :- scalar(2), n(T).", ["1", 1.0, 1], 8),
         ("n(L) :- maplist(ok,L), scalar(2). ok(1). ok(2).", ["1", 2.0], 2),
         ("n(L) :- phrase(s,L), scalar(2). s --> [1], [2].", ["1", 2.0], 2),
+        ("n(X) :- member(R,[ok]), call(R,X), scalar(2). ok(1).", "1", 2),
+        ("n(L) :- maplist([X]>>(X == 1), L), scalar(2).", ["1", 1.0], 2),
+        ("n(X) :- X = -1, scalar(2).", "-1", 2),
+        ("n(X) :- findall(Y, ok(Y), L), memberchk(X,L), scalar(2). ok(0.5).", "0.5", 2),
+        ("n(X) :- \\+ ok(X), scalar(2). n(_) :- scalar(1). ok(3).", 3.0, 1),
+        ("n(X) :- Y is X*0.5, ok(Y), scalar(2). ok(2.0).", 4.0, 2),
         ("n(X) :- p(f(X)), scalar(2). % n('7').\np(f(7)).", "7", 2),
     ],
 )

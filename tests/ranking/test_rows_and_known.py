@@ -100,7 +100,7 @@ def test_roles_follow_the_variables_of_the_goal():
     layer = TPrismLayer(source=f"rel(R,S,O) {BODY}", index_ranges={"i": 4}).adapt(ROWS)
     assert layer.symbols("R") == [1, 5]
     assert tp.evaluate(layer, TEST)["head_mrr"] == tp.evaluate(layer, TEST, side="S")["S_mrr"]
-    assert tp.evaluate_by_relation(layer, ROWS).index.tolist() == [1, 5]
+    assert tp.evaluate_by_relation(layer, ROWS, column=0).index.tolist() == [1, 5]
 
 
 def test_without_plain_roles_columns_go_by_position():
