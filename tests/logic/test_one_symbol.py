@@ -127,7 +127,7 @@ def test_outcomes_of_any_form(form):
     ],
 )
 def test_a_structural_cell_takes_the_form_that_it_meets(source, cell, expected):
-    layer = TPrismLayer(source=source, goal="n(X)")
+    layer = TPrismLayer(source=source, goal="n(X)", trusted="call(" in source)
     assert values(layer, [[cell]]) == [expected]
 
 
