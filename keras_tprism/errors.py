@@ -35,3 +35,7 @@ class DataError(TPrismError, ValueError):
     ) -> None:
         self.row, self.column, self.value = row, column, value
         super().__init__(message)
+
+
+class JoinTooLarge(TPrismError):
+    """The joins of one batch would pass `Limits.join_size`."""

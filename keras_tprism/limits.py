@@ -16,6 +16,7 @@ class Limits:
         tensor_size: Entries in one weight, or in the value of one goal.
         iterations: Rounds in which cyclic equations must settle.
         tolerance: The relative change in one round below which they count as settled.
+        join_size: Entries in the instances of one clause over facts, in one batch.
     """
 
     search_seconds: float = 30
@@ -24,6 +25,7 @@ class Limits:
     tensor_size: int = 2**31 - 1
     iterations: int = 10_000
     tolerance: float = 1e-6
+    join_size: int = 2**28
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():

@@ -8,11 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from keras_tprism.equations.axes import Axes
-from keras_tprism.equations.form import Declarations, Factor, Kind, Tensor, axis_of, slot_axis
+from keras_tprism.equations.form import (
+    Declarations,
+    Factor,
+    Kind,
+    Tensor,
+    axis_of,
+    fact_axis,
+    parameter_axis,
+    variable_axis,
+)
 from keras_tprism.equations.naming import Reference
 from keras_tprism.logic import terms
-from keras_tprism.logic.graph import Atom, Goal, Rule
-from keras_tprism.logic.terms import Slot
+from keras_tprism.logic.graph import Atom, Goal, Rule, parameter
 
 _KEYS_OF = "of the keys of"  # Names an axis in messages until some clause gives it an index.
 
@@ -59,6 +67,8 @@ class BodyReader:
             if isinstance(operand, int):
                 factor, own = self._subgoal(rule, atom, offset, operand)
                 slots |= self.kinds[operand].slots
+            elif operand.kind == "fact":
+                factor, own = self._binding(rule, atom, offset, operands), ()
             else:
                 factor, own = self._atom(rule, atom, offset, operand)
             for index, axis in zip(factor.indices, own, strict=True):
@@ -69,7 +79,7 @@ class BodyReader:
                 self.axes.join(index_axes.setdefault(index, axis), axis, rule.clause)
             for key, key_axis in zip(factor.keys, factor.key_axes, strict=True):
                 if key is not None and key_axis is not None:
-                    self.axes.share_symbols(key_axis, self._variable_axis(rule, key))
+                    self.axes.share_symbols(key_axis, variable_axis(rule, key.number))
                     slots.add(key.number)
             factors.append(factor)
             if factor.kind == "input":
@@ -81,15 +91,37 @@ class BodyReader:
         in_goal = frozenset(slot for slot in slots if slot >= 0)
         return Body(rule, tuple(factors), index_axes, free, result, result_axes, in_goal)
 
-    @staticmethod
-    def _variable_axis(rule: Rule, slot: Slot) -> str:
-        local = f"$local{rule.clause.order}#{-slot.number}"
-        return slot_axis(slot.number) if slot.number >= 0 else local
+    def _binding(
+        self, rule: Rule, atom: Atom, offset: int, operands: Sequence[Reference | int]
+    ) -> Factor:
+        """A fact, a test or a call. Its keys' axes say whose symbols each argument shares."""
+        to = operands[offset]
+        assert isinstance(to, Reference)
+        if atom.kind == "fact":
+            columns = tuple(fact_axis(str(to.source), n) for n in range(len(to.keys)))
+            return Factor("fact", to.source, (), to.keys, columns, offset)
+        if atom.kind == "test":
+            axis = variable_axis(rule, next(key.number for key in to.keys if key))
+            return Factor("test", to.source, (), to.keys, (axis, axis), offset)
+        callee = operands[offset + 1]
+        assert isinstance(callee, int)
+        predicate = self.kinds[callee].predicate
+        passed = tuple(
+            key and parameter_axis(predicate, parameter(n)) for n, key in enumerate(to.keys)
+        )
+        return Factor("call", None, (), to.keys, passed, offset)
 
     def _subgoal(
         self, rule: Rule, atom: Atom, offset: int, number: int
     ) -> tuple[Factor, tuple[str, ...]]:
         kind = self.kinds[number]
+        if atom.use not in ("factor", "attention"):
+            if atom.use == "top" and kind.indices and not self.axes.guessing:
+                raise rule.clause.error(
+                    f"in {atom.text}, the goal must be a scalar, but it has the free indices "
+                    f"[{','.join(kind.indices)}]. Sum over them in a clause of its own."
+                )
+            return Factor("subgoal", number, (), (), (), offset, atom.use), ()
         indices, own = kind.indices if atom.indices is None else atom.indices, kind.axes
         if len(indices) != len(own):
             if not self.axes.guessing:
@@ -98,7 +130,7 @@ class BodyReader:
                     f"but subgoal/2 gives it [{','.join(indices)}]. Give one name for each."
                 )
             own = tuple(f"$guess{rule.clause.order}.{offset}#{n}" for n in range(len(indices)))
-        return Factor("subgoal", number, indices, (), (), offset), own
+        return Factor("subgoal", number, indices, (), (), offset, atom.use), own
 
     def _atom(
         self, rule: Rule, atom: Atom, offset: int, to: Reference
@@ -106,9 +138,6 @@ class BodyReader:
         indices = (f"$outcome{offset}",) if atom.kind == "msw" else atom.indices or ()
         if atom.kind == "scalar":
             return Factor("scalar", None, (), (), (), offset), ()
-        if to.kind == "fact":
-            columns = tuple(axis_of(f"$fact({to.source})", n) for n in range(len(to.keys)))
-            return Factor("fact", to.source, (), to.keys, columns, offset), ()
         key_axes: tuple[str, ...] = ()
         own: tuple[str, ...]
         given: tuple[int | None, ...] | None = None

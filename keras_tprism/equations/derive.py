@@ -35,14 +35,14 @@ class Known:
         layout: The last layout. Its symbols keep their ids.
         weights: Whether weights exist for `layout`, so that its tensors must stay as they are.
         grow: Whether new symbols and tensors may be added.
-        data: New symbols for the goal's variables, by slot.
+        data: New symbols, by axis.
         inputs: The shapes of the dense inputs by slot, without the batch axis.
     """
 
     layout: Layout = field(default_factory=Layout)
     weights: bool = False
     grow: bool = True
-    data: Mapping[int, Sequence[Term]] = field(default_factory=dict)
+    data: Mapping[str, Sequence[Term]] = field(default_factory=dict)
     inputs: Mapping[int, tuple[int | None, ...]] = field(default_factory=dict)
 
 
@@ -140,12 +140,17 @@ def _lay_out(
         for tensor in earlier.tensors.values():
             for axis in tensor.axes:
                 may_grow = known.grow and axis in vocabularies and vocabularies[axis].symbols
-                if not may_grow:
+                if tensor.constant:
+                    shape = declarations.constants[tensor.name].shape
+                    axes.fix(axis, shape[tensor.axes.index(axis)], f"in tensors[{tensor.name!r}]")
+                elif not may_grow:
                     axes.fix(axis, earlier.sizes[axis], f"in the weight {tensor.name}")
     missing: Exception | None = None
     for axis, vocabulary in vocabularies.items():
         size, count = axes.size(axis), vocabulary.count
-        if count == 0:
+        if count == 0 and _only_facts(axes.space(axis)):
+            axes.fix(axis, size or 1, "while its facts are empty")
+        elif count == 0:
             missing = TPrismError(FORGOTTEN_ADAPT)
         elif count and size is None:
             axes.fix(axis, count, "by its number of symbols")
@@ -188,6 +193,13 @@ def _lay_out(
     if not missing:
         _check_sizes(layout, kinds, declarations)
     return layout, missing
+
+
+def _only_facts(space: set[str]) -> bool:
+    """Whether facts give these axes their symbols, and no rows do."""
+    return any(x.startswith("$fact") for x in space) and not any(
+        x.startswith("$slot") for x in space
+    )
 
 
 def _place(axes: Axes, axis: str) -> tuple:

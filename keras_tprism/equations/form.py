@@ -19,7 +19,7 @@ from scipy import sparse
 
 from keras_tprism.limits import Limits
 from keras_tprism.logic.columns import FactTable
-from keras_tprism.logic.graph import Goal, Graph, Ints, Rule
+from keras_tprism.logic.graph import Atom, Goal, Graph, Ints, Rule, Use, is_parameter
 from keras_tprism.logic.terms import Slot, Term
 from keras_tprism.logic.vocabulary import Vocabulary
 
@@ -39,6 +39,21 @@ def axis_of(tensor: str, position: int) -> str:
 def slot_axis(slot: int) -> str:
     """The name under which a goal variable's vocabulary is kept."""
     return f"$slot#{slot}"
+
+
+def fact_axis(relation: str, column: int) -> str:
+    return axis_of(f"$fact({relation})", column)
+
+
+def parameter_axis(predicate: str, number: int) -> str:
+    return f"$parameter({predicate})#{-number}"
+
+
+def variable_axis(rule: Rule, number: int) -> str:
+    """The name of a placeholder's vocabulary, in a clause whose facts are joined."""
+    if is_parameter(number):
+        return parameter_axis(rule.clause.predicate, number)
+    return slot_axis(number) if number >= 0 else f"$local{rule.clause.order}#{-number}"
 
 
 @dataclass(frozen=True)
@@ -64,15 +79,22 @@ class Factor:
     """An operand of a product.
 
     `source` is a tensor's name, a relation's name, a dense input's slot or a subgoal's kind. Each
-    of `keys` is a placeholder, or None where the instances say which symbol it is.
+    of `keys` is a placeholder, or None where the instances say which symbol it is. A fact, a
+    test, a call and a subgoal of any other `use` than factor or attention only decide which
+    instances there are.
     """
 
-    kind: Literal["tensor", "onehot", "input", "scalar", "subgoal", "fact"]
+    kind: Literal["tensor", "onehot", "input", "scalar", "subgoal", "fact", "test", "call"]
     source: Any
     indices: tuple[str, ...]
     keys: tuple[Slot | None, ...]
     key_axes: tuple[str | None, ...]  # None for a switch's outcome, which is a position.
     offset: int
+    use: Use = "factor"
+
+    @property
+    def has_value(self) -> bool:
+        return self.kind not in ("fact", "test", "call") and self.use in ("factor", "attention")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +111,8 @@ class Product:
     # For each factor: the ids of each ground key, a scalar's numbers, or a subgoal's nodes.
     columns: list[tuple[Any, ...]] = field(default_factory=list)
 
-    @property
-    def joins(self) -> list[int]:
-        return [n for n, factor in enumerate(self.factors) if factor.kind == "fact"]
+    def atom(self, factor: int) -> Atom:
+        return self.rule.atoms[self.rule.offsets.index(self.factors[factor].offset)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +150,7 @@ class Declarations:
     limits: Limits
     inverse: bool = False
     hide: str | None = None
+    inverted: tuple[str, ...] = ()  # The facts that were given their inverses.
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ class Naming:
         uses = []
         for rule, instances in zip(graph.rules, graph.by_rule, strict=True):
             for atom, offset in zip(rule.atoms, rule.offsets, strict=False):
-                if atom.kind in ("tensor", "msw", "fact"):
+                if atom.kind in ("tensor", "msw", "fact", "test", "call"):
                     names = np.unique(graph.column(instances, offset)).tolist()
                     left = [n for n in names if not self._special(n, rule, atom)]
                     uses.append(_Use(rule, atom, left))
@@ -75,7 +75,7 @@ class Naming:
         term = name.term
         if not isinstance(term, Struct) or atom.kind == "msw":
             return False
-        if atom.kind == "fact":
+        if atom.kind != "tensor":
             self._refer(n, "fact", term.name, term.args)
         elif (term.name, len(term.args)) == ("onehot", 1):
             if len(atom.indices or ()) != 1:

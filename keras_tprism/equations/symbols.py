@@ -15,7 +15,7 @@ from keras_tprism.equations.form import (
     Kind,
     Layout,
     Product,
-    axis_of,
+    fact_axis,
     slot_axis,
 )
 from keras_tprism.equations.naming import Naming
@@ -25,6 +25,13 @@ from keras_tprism.logic.graph import Goal, Graph, Ints
 from keras_tprism.logic.spelling import with_numbers
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary, is_whole
+
+_PLACEHOLDERS = ("$local", "$parameter")  # Their numbers hold for one search only.
+
+
+def _needs_rows(factor: Factor) -> bool:
+    """Whether its ground keys must have ids. Elsewhere one without just never matches."""
+    return factor.has_value or (factor.kind, factor.source) == ("test", "same")
 
 
 class UnknownKey(DataError):
@@ -55,27 +62,23 @@ class Symbols:
         goal: Goal,
         declarations: Declarations,
         earlier: Layout,
-        data: Mapping[int, Sequence[Term]],
+        data: Mapping[str, Sequence[Term]],
         grow: bool,
     ) -> None:
-        """Sets the vocabularies. With `grow` they take in `data`, by slot, and the graph's keys."""
+        """Sets the vocabularies. With `grow` they take in `data`, by axis, and the graph's keys."""
         met: defaultdict[str, list[Sequence[Term]]] = defaultdict(list)
         if grow:
-            for slot, symbols in data.items():
-                met[slot_axis(slot)].append(symbols)
+            for name, given_symbols in data.items():
+                met[name].append(given_symbols)
             for name in self._joined:
                 for column, symbols in enumerate(declarations.facts[name].values):
-                    met[axis_of(f"$fact({name})", column)].append(symbols)
+                    met[fact_axis(name, column)].append(symbols)
             for product in self._products:
-                for factor in product.factors:
+                for factor in filter(_needs_rows, product.factors):
                     for position, axis in enumerate(factor.key_axes):
                         if axis and factor.keys[position] is None:
                             met[axis].append(self._keys(product, factor, position)[0])
-        if declarations.hide in self._joined:
-            for column, slot in enumerate(goal.columns):
-                self._axes.share_symbols(
-                    axis_of(f"$fact({declarations.hide})", column), slot_axis(slot)
-                )
+        self._share_with_goal(goal, declarations, earlier)
         slots = {slot_axis(slot) for slot in goal.slots("lookup", "label")}
         given = {
             axis: v for name, v in declarations.declared.items() for axis in self._named(goal, name)
@@ -91,6 +94,17 @@ class Symbols:
             if declarations.inverse and slot_axis(goal.columns[1]) in space:
                 vocabulary = vocabulary.with_inverses()
             self.vocabularies.update(dict.fromkeys(space, vocabulary))
+
+    def _share_with_goal(self, goal: Goal, declarations: Declarations, earlier: Layout) -> None:
+        """Rows are compared with hidden facts, and turned round, by their ids."""
+        columns = [slot_axis(slot) for slot in goal.columns]
+        for name in self._joined & {declarations.hide, *declarations.inverted}:
+            for column, axis in enumerate(columns):
+                self._axes.share_symbols(fact_axis(name, column), axis)
+        if declarations.inverse and self._joined:
+            subjects, objects = (earlier.vocabularies.get(axis) for axis in columns[:3:2])
+            if subjects is objects:
+                self._axes.share_symbols(columns[0], columns[2])
 
     def _named(self, goal: Goal, name: str) -> list[str]:
         """The axes that a name in `vocabularies=` means: a tensor's first, a variable, an index."""
@@ -112,7 +126,7 @@ class Symbols:
         symbols: list[Term],
     ) -> Vocabulary:
         settled = [given[axis] for axis in space if axis in given]
-        before = [earlier[axis] for axis in space if axis in earlier]
+        before = [earlier[x] for x in space if x in earlier and not x.startswith(_PLACEHOLDERS)]
         settled = settled or [v for v in before if v.closed or v.symbols]
         if any(
             v is not settled[0] and (v.symbols, v.count) != (settled[0].symbols, settled[0].count)
@@ -162,6 +176,8 @@ class Symbols:
     def _columns(self, product: Product, factor: Factor, layout: Layout) -> tuple:
         if factor.kind == "subgoal":
             return (self._graph.column(product.instances, factor.offset),)
+        if factor.kind == "call":
+            return ()
         if factor.kind == "scalar" or factor.key_axes == (None,):
             numbers, inverse = self._keys(product, factor, 0)
             return (np.array(numbers)[inverse],)
@@ -175,7 +191,7 @@ class Symbols:
         vocabulary, size = layout.vocabularies[axis], layout.sizes.get(axis)
         symbols, inverse = self._keys(product, factor, position)
         ids = vocabulary.ids(symbols, size)
-        if (ids < 0).any():
+        if _needs_rows(factor) and (ids < 0).any():
             first = int(np.argmin(ids))
             clause = product.rule.clause
             error = UnknownKey(
@@ -193,7 +209,7 @@ class Symbols:
         for name in sorted(self._joined):
             relation, columns = declarations.facts[name], []
             for column, symbols in enumerate(relation.values):
-                axis = axis_of(f"$fact({name})", column)
+                axis = fact_axis(name, column)
                 vocabulary, bound = layout.vocabularies[axis], layout.bounds.get(axis)
                 ids = vocabulary.ids(symbols, bound)
                 if (ids < 0).any():

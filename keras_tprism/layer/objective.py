@@ -9,7 +9,6 @@ import keras
 from keras import ops
 
 from keras_tprism.errors import ProgramError
-from keras_tprism.logic.graph import Goal
 from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.runtime.batch import Batch, Opening
@@ -22,18 +21,24 @@ _VALIDATION_SEED = 1
 
 
 class Objective:
-    def __init__(self, loss: keras.losses.Loss, goal: Goal, inverse: bool) -> None:
-        self.loss, self._goal = loss, goal
+    def __init__(self, loss: keras.losses.Loss, program: CompiledProgram) -> None:
+        goal = program.goal
+        self.loss, self._goal, self._slots = loss, goal, Counter[int]()
         if isinstance(loss, SamplingLoss):
-            self._slots = Counter(self._corrupted(loss, inverse))
+            self._slots.update(self._corrupted(loss, program))
         elif not goal.slots("label") and not isinstance(loss, NegativeLogLikelihood):
             raise ProgramError(
                 f"the loss {loss.name} needs labels, and {goal.text} has no unused argument to "
                 "hold them. Give it to compile, and the labels to fit."
             )
 
-    def _corrupted(self, loss: SamplingLoss, inverse: bool) -> list[int]:
-        goal = self._goal
+    @property
+    def opened(self) -> list[int]:
+        """The lookups that it corrupts."""
+        return [slot for slot in self._slots if self._goal.roles[slot] == "lookup"]
+
+    def _corrupted(self, loss: SamplingLoss, program: CompiledProgram) -> list[int]:
+        goal, inverse = self._goal, program.declarations.inverse
         names = [goal.variables[slot] for slot in goal.columns]
         if not names or not set(loss.corrupt) <= set(names):
             raise ProgramError(
@@ -46,9 +51,13 @@ class Objective:
             if goal.roles[slot] == "structural":
                 raise ProgramError(
                     f"{goal.variables[slot]} cannot be sampled, because the program inspects it. "
-                    "Corrupt an argument that is only a key of tensors, or train on labelled "
-                    "goals. If only facts inspect it, give the goal a clause without facts, such "
-                    "as one of scalar(0), and they are joined in the step."
+                    "Corrupt an argument that is only a key of tensors or facts, or train on "
+                    "labelled goals."
+                    + (
+                        f"\nThe facts are not joined: {program.fallback}"
+                        if program.fallback
+                        else ""
+                    )
                 )
         # With inverse relations, a subject is the object of the inverted row.
         return [goal.columns[2] if inverse and slot == goal.columns[0] else slot for slot in slots]
@@ -116,7 +125,9 @@ class Objective:
             subject = _subject(compiled, slot) if loss.reflexive else None
             drawn = Operand(sample, (GROUP, CANDIDATE))
             by_row = in_rows(drawn, loss.group_size, batch.rows).array
-        scores = evaluation.output(ring, Opening(slot, drawn, loss.group_size))
+        scores = evaluation.output(
+            ring, Opening(slot, drawn, loss.group_size, drawn_uniformly == count)
+        )
         scores = ops.cast(ops.reshape(scores, (-1, drawn.size(CANDIDATE))), loss.dtype)
         answers = ops.expand_dims(batch.ids[slot], 1)
         false = ops.not_equal(by_row, answers)

@@ -5,16 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 
 import keras
+from numpy.typing import ArrayLike
 
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.errors import DataError
 from keras_tprism.layer.weights import Weights, require_tensors
+from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram, Shapes
+from keras_tprism.program.facts import with_constant
 from keras_tprism.runtime.choice import evaluator_for
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.keras_internals import refresh_models
 from keras_tprism.runtime.operators import Operators
 from keras_tprism.runtime.semirings import Real
+
+
+def exact_dtype(layer: keras.Layer) -> str:
+    return "float64" if layer.variable_dtype == "float64" else "float32"
 
 
 class LayerState:
@@ -30,7 +37,7 @@ class LayerState:
     ) -> None:
         self._layer, self.compiled, self.weights = layer, compiled, weights
         self.operators, self.ring = operators, ring
-        self.exact_dtype = "float64" if layer.variable_dtype == "float64" else "float32"
+        self.exact_dtype = exact_dtype(layer)
         self._executable: Executable | None = None
         self._refused = False  # A trace that failed for want of weights cannot be tried again.
         layer.supports_jit = evaluator_for(compiled.equations).compiles
@@ -50,6 +57,20 @@ class LayerState:
                 if old is not None or self._refused:
                     refresh_models(self._layer, grown)
         self.compiled = compiled
+
+    def replace_data(self, compiled: CompiledProgram) -> None:
+        """Moves on to other facts or constants. If they wait for the rest, using them raises."""
+        self.weights.store.set_constants(compiled.declarations.constants)
+        self.compiled, self._executable, self._refused = compiled, None, True
+        if compiled.equations.missing:
+            refresh_models(self._layer, False)
+        else:
+            self.adopt(compiled)
+
+    def set_constant(self, name: str, value: ArrayLike) -> None:
+        array = arguments.constants({name: value}, self.exact_dtype)[name]
+        symbols = arguments.vocabularies(None, {name: value}).get(name)
+        self.replace_data(with_constant(self.compiled, name, array, symbols))
 
     def prepare(self, shapes: Shapes | None = None, wait: bool = False) -> None:
         """Makes the weights. With `wait`, a layer that still needs `adapt` is left as it is."""
@@ -83,12 +104,10 @@ class LayerState:
         self.weights.initializer.check(compiled.layout)
         self.weights.regularizer.check(compiled.layout)
         require_tensors("constraints", compiled.declarations.constraints, compiled.layout)
-        mentions = compiled.source.mentions
-        absent = [x for x in self.weights.constants if not mentions(x.partition("(")[0])]
+        mentions, constants = compiled.source.mentions, compiled.declarations.constants
+        absent = [x for x in constants if not mentions(x.partition("(")[0])]
         structural = compiled.goal.slots("structural")
-        require_tensors(
-            "tensors", absent if structural else self.weights.constants, compiled.layout
-        )
+        require_tensors("tensors", absent if structural else constants, compiled.layout)
 
     def executable(self) -> Executable:
         self.prepare()

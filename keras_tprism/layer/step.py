@@ -9,6 +9,7 @@ from functools import partial
 import keras
 from keras import ops
 
+from keras_tprism.equations.form import Tensor
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.weights import ByTensor
 from keras_tprism.runtime.backend import xp
@@ -55,6 +56,8 @@ class LayerStep:
             training=training,
             seed=self.seed,
             hidden=self._hidden(ids) if training else {},
+            penalised=[x.name for x in program.layout.tensors.values() if self._regularizer(x)],
+            opened=self.objective.opened if self.objective else (),
         )
         evaluation = executable.start(batch)
         output = evaluation.output(executable.ring)
@@ -88,12 +91,14 @@ class LayerStep:
         take_note(output, Note(isinstance(self.executable.ring, Log), candidates, refuse))
         return output
 
+    def _regularizer(self, tensor: Tensor) -> keras.Regularizer | None:
+        return self.regularizer.get(tensor) if self.regularizer else None
+
     def _penalties(self, batch: Batch) -> list[Array]:
         """A table's regulariser on the rows that the goals looked up, as a mean over the goals."""
         penalties = []
         for name, found in batch.looked_up:
-            tensor = batch.equations.layout.tensors[name]
-            regularizer = self.regularizer.get(tensor) if self.regularizer else None
+            regularizer = self._regularizer(batch.equations.layout.tensors[name])
             if regularizer is not None:
                 penalty = regularizer(found.array)
                 share = ops.cast(batch.rows, penalty.dtype) if found.leading else 1

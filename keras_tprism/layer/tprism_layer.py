@@ -17,7 +17,7 @@ from keras_tprism.errors import DataError
 from keras_tprism.layer import queries
 from keras_tprism.layer.inputs import check_arguments, split_inputs
 from keras_tprism.layer.objective import Objective
-from keras_tprism.layer.state import LayerState
+from keras_tprism.layer.state import LayerState, exact_dtype
 from keras_tprism.layer.step import LayerStep
 from keras_tprism.layer.unencoded import EncodingWatch
 from keras_tprism.layer.weights import ByTensor, Weights
@@ -27,6 +27,8 @@ from keras_tprism.logic.columns import streamed
 from keras_tprism.logic.terms import readable
 from keras_tprism.program import arguments, saving
 from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.program.compiling import compile_program
+from keras_tprism.program.facts import with_facts, with_inverses, with_symbols_of
 from keras_tprism.prolog import Source
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
@@ -126,17 +128,16 @@ class TPrismLayer(GrowingLayer):
             known.may_build = True
             compiled = saving.load(stored, known.shape)
         else:
-            constants = arguments.constants(
-                tensors, "float64" if self.dtype == "float64" else "float32"
-            )
             text = (
                 Source.from_text(source) if source is not None else Source.from_file(program or "")
             )
             tables = arguments.facts(facts, hide if inverse else None, text, goal)
+            inverted = (hide,) if inverse and hide else ()
+            tables.update({name: with_inverses(tables[name]) for name in inverted})
             text = replace(text, facts=tables, limits=limits or Limits(), trusted=trusted)
             declarations = Declarations(
                 arguments.index_ranges(index_ranges),
-                constants,
+                arguments.constants(tensors, exact_dtype(self)),
                 arguments.vocabularies(vocabularies, tensors),
                 {name: terms.parse(value) for name, value in (constraints or {}).items()},
                 tables,
@@ -144,8 +145,9 @@ class TPrismLayer(GrowingLayer):
                 text.limits,
                 inverse,
                 hide,
+                inverted,
             )
-            compiled = CompiledProgram.of(text, goal, declarations, may_join=semiring == "real")
+            compiled = compile_program(text, goal, declarations)
         weights = Weights(
             compiled.declarations.constants,
             ByTensor("initializer", initializer, keras.initializers),
@@ -153,7 +155,7 @@ class TPrismLayer(GrowingLayer):
         )
         self._state = LayerState(self, compiled, weights, known, SEMIRINGS[semiring])
         self._watch = EncodingWatch(ids_exist=stored is not None)
-        self._objective = loss and Objective(loss, compiled.goal, compiled.declarations.inverse)
+        self._objective = loss and Objective(loss, compiled)
 
     @property
     def program(self) -> CompiledProgram:
@@ -190,7 +192,9 @@ class TPrismLayer(GrowingLayer):
     def trusted(self, value: bool) -> None:
         self.program.source.trusted = bool(value)
 
-    def adapt(self, *frames: Any, unproved: Unproved = "error") -> TPrismLayer:
+    def adapt(
+        self, *frames: Any, unproved: Unproved = "error", facts: Mapping[str, Any] | None = None
+    ) -> TPrismLayer:
         """Learns symbols and goals from DataFrames with one column a goal variable.
 
         Calling it again adds to them. Ids and trained rows stay as they are; if a table grows,
@@ -199,11 +203,13 @@ class TPrismLayer(GrowingLayer):
 
         Args:
             unproved: `"zero"` accepts goals that have no proof.
+            facts: Facts whose symbols to learn, for a later `set_facts`.
         """
-        if not frames:
+        if not frames and not facts:
             raise DataError("adapt needs at least one DataFrame.")
-        state = self._state
-        state.adopt(state.compiled.adapted(frames, arguments.chosen("unproved", unproved, "zero")))
+        state, zeros = self._state, arguments.chosen("unproved", unproved, "zero")
+        compiled = with_symbols_of(state.compiled, facts or {})
+        state.adopt(compiled.adapted(frames, zeros) if frames else compiled)
         if self.built:
             state.prepare(wait=True)
         return self
@@ -227,6 +233,7 @@ class TPrismLayer(GrowingLayer):
         )
         compiled, given, parts = self.program, 0, []
         for chunk in streamed(frame):
+            compiled = compiled.accepting(chunk) if zeros and not drop else compiled
             compiled, ids, known = compiled.encoded(chunk, zeros, strict=not drop)
             parts.append(ids if known.all() else ids[known])
             given += len(ids)
@@ -237,6 +244,13 @@ class TPrismLayer(GrowingLayer):
             message = f"Dropped {given - len(ids)} of {given} rows with unknown symbols."
             warnings.warn(message, stacklevel=2)
         return ids
+
+    def set_facts(self, name: str, frame: Any) -> None:
+        """Replaces the facts of a name, and keeps every weight. Encode rows again afterwards.
+
+        Symbols that key no weight are then those of the new facts.
+        """
+        self._state.replace_data(with_facts(self.program, name, frame))
 
     def query(self, goal: str, /, **inputs: Any) -> np.ndarray:
         """The value of one ground goal, of any predicate. Dense inputs are given by variable:
@@ -275,7 +289,10 @@ class TPrismLayer(GrowingLayer):
         return weights.get(*weights.find(name))
 
     def set_tensor(self, name: str, value: Any) -> None:
-        """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names."""
+        """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names. A whole
+        constant is replaced, and may then have other rows."""
+        if name in self.program.declarations.constants and name in self.program.layout.tensors:
+            return self._state.set_constant(name, value)
         weights = self._weights()
         tensor, row = weights.find(name)
         if isinstance(value, pd.DataFrame) and tensor.keys and row is None:

@@ -64,7 +64,7 @@ class Weights:
     def __init__(
         self, constants: Mapping[str, Any], initializer: ByTensor, regularizer: ByTensor
     ) -> None:
-        self.constants, self.store = constants, Store(constants)
+        self.store = Store(constants)
         self.initializer, self.regularizer = initializer, regularizer
         self.layout = Layout()
         # A table can be split over devices only in equal shares, so it gets spare rows.
@@ -147,7 +147,7 @@ class Weights:
         sizes = self.layout.shape(tensor.axes)
         shape = sizes[tensor.keys :]
         if tensor.constant:
-            array = self.constants[tensor.name]
+            array = self.store.given[tensor.name]
             if row is None:
                 return array.copy()
             picked = array.reshape((-1, *shape))[[row]] if shape else array.reshape((-1, 1))[[row]]
@@ -163,7 +163,7 @@ class Weights:
     def set(self, tensor: Tensor, rows: Any, value: Any) -> None:
         """Sets a whole tensor if `rows` is None, else one row or an array of rows."""
         if tensor.constant:
-            raise DataError(f"{tensor.name} is a constant from tensors=, and cannot be set.")
+            raise DataError(f"{tensor.name} is a constant from tensors=. Set all of it at once.")
         weight, sizes = self.store.weights[tensor.name], self.layout.shape(tensor.axes)
         shape = sizes[tensor.keys :]
         wanted = sizes if rows is None else (*np.shape(rows), *shape)

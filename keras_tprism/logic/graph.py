@@ -11,10 +11,26 @@ from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_matrix
 
 from keras_tprism.errors import ProgramError
-from keras_tprism.logic.terms import Term
+from keras_tprism.logic.terms import Slot, Term
 
 Ints = NDArray[np.int64]
 Role = Literal["lookup", "dense", "structural", "label"]
+AGGREGATES = ("sum", "mean", "max", "min", "std", "logsumexp")
+
+# What a clause does with a subgoal. It multiplies by its value or by a softmax of it; it asks if
+# that is among the `top` values of its `rivals`; or it asks only whether there is a proof.
+Use = Literal["factor", "attention", "top", "rivals", "view", "absent"]
+
+_PARAMETERS = -1000
+
+
+def parameter(position: int) -> int:
+    """The number of the placeholder for a call's argument, counted from 1. See `joins.pl`."""
+    return _PARAMETERS - position
+
+
+def is_parameter(number: int) -> bool:
+    return number < _PARAMETERS
 
 
 @dataclass(frozen=True)
@@ -53,12 +69,20 @@ class Clause:
 
 @dataclass(frozen=True)
 class Atom:
-    """A factor of a clause body. An `msw` has two operands, its switch and outcome; others one."""
+    """A part of a clause body. An `msw` has two operands, its switch and outcome; others one.
 
-    kind: Literal["tensor", "subgoal", "scalar", "msw", "fact"]
+    Where facts are joined, a `test` compares two placeholders, and a `call` lists those that are
+    passed to the subgoal after it.
+    """
+
+    kind: Literal["tensor", "subgoal", "scalar", "msw", "fact", "test", "call"]
     text: str
     indices: tuple[str, ...] | None  # None where a subgoal keeps its own.
     literal: bool  # Whether the source spells it without variables.
+    use: Use = "factor"
+    site: int = 0  # Of an attention: its place in the source.
+    keep: tuple[int, int] = (0, 0)  # Of a top: K in training, and elsewhere.
+    rival: Slot | None = None  # Of a top over facts: its X.
 
 
 @dataclass(frozen=True)
@@ -70,6 +94,19 @@ class Rule:
     operators: tuple[Term, ...]  # The outermost first.
     free: tuple[str, ...] | None
     guards: tuple[str, ...]
+    aggregate: str = "sum"
+    site: int = 0  # The place of aggregate/1 in the source. It spans the rules that pass it.
+
+    @cached_property
+    def construct(self) -> str | None:
+        """What, if anything, makes its instances more than terms of a sum."""
+        uses = {atom.use for atom in self.atoms}
+        found = {
+            "top/3": "top" in uses,
+            "attention/1": "attention" in uses,
+            f"aggregate({self.aggregate})": self.aggregate != "sum",
+        }
+        return next((name for name, holds in found.items() if holds), None)
 
     @cached_property
     def offsets(self) -> tuple[int, ...]:
@@ -117,6 +154,11 @@ class Graph:
     def size(self) -> int:
         """The number of nodes."""
         return int(self.heads.max(initial=-1)) + 1
+
+    @cached_property
+    def joins(self) -> bool:
+        """Whether it leaves facts to the runtime."""
+        return any(atom.kind == "fact" for rule in self.rules for atom in rule.atoms)
 
     @cached_property
     def starts(self) -> Ints:

@@ -13,8 +13,8 @@ from scipy import sparse
 from keras_tprism.data.column_names import known_roles, role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
-from keras_tprism.logic.vocabulary import Vocabulary, inverse
+from keras_tprism.logic.columns import FactTable, Rows, as_frame, columns_of
+from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program.respelling import fact_columns
 from keras_tprism.prolog import Source
 
@@ -87,9 +87,12 @@ def constants(given: Mapping[str, Any] | None, dtype: str) -> dict[str, Any]:
 
 
 def facts(
-    given: Mapping[str, Rows] | None, with_inverses: str | None, source: Source, asked: str | None
+    given: Mapping[str, Rows] | None, triples: str | None, source: Source, asked: str | None
 ) -> dict[str, FactTable]:
-    """Tables of facts for a program, in place of any of the same names that `source` has."""
+    """Tables of facts for a program, in place of any of the same names that `source` has.
+
+    Those named `triples` are rows of a goal with inverses, so their columns are taken by name.
+    """
     tables = {}
     for name, table in (given or {}).items():
         try:
@@ -100,10 +103,8 @@ def facts(
             ) from None
         if not columns:
             raise DataError(f"facts[{name!r}] has no columns. Give it one for each argument.")
-        tables[name] = _in_order(name, columns, are_triples=name == with_inverses)
+        tables[name] = _in_order(name, columns, are_triples=name == triples)
     tables = fact_columns(source, asked, tables) if tables else {}
-    if with_inverses in tables and len(tables[with_inverses]) >= 3:
-        tables[with_inverses] = _both_ways(tables[with_inverses])
     return {name: FactTable.of(columns)[0] for name, columns in tables.items()}
 
 
@@ -120,16 +121,3 @@ def _in_order(name: str, columns: list[Column], are_triples: bool) -> list[Colum
             stacklevel=2,
         )
     return columns
-
-
-def _both_ways(columns: list[Column]) -> list[Column]:
-    first, relation, second, *rest = columns
-    inverses = Column(
-        relation.name, list(map(inverse, relation.values)), relation.codes, relation.index
-    )
-    stacked = []
-    for top, bottom in zip(columns, [second, inverses, first, *rest], strict=True):
-        values = Vocabulary(top.values).extended(bottom.values)
-        codes = np.append(top.codes, values.ids(bottom.values)[bottom.codes])
-        stacked.append(Column(top.name, values.symbols or [], codes, pd.RangeIndex(len(codes))))
-    return stacked

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,14 +12,13 @@ import pandas as pd
 
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive
 from keras_tprism.equations.form import (
-    MAX_UNROLLED_INSTANCES,
     Declarations,
     Equations,
     Layout,
     Tensor,
     slot_axis,
 )
-from keras_tprism.equations.ordering import structure_of
+from keras_tprism.equations.join_order import obstacle
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
@@ -45,6 +44,8 @@ class CompiledProgram:
         codes: By that place, what stands for the goal in encoded rows.
         inputs: The dense inputs' shapes, once they are known.
         weights: Whether the layer has made weights for `equations.layout`.
+        fallback: Why its facts are searched by Prolog and not joined, if they are.
+        reads_facts: Whether Prolog read facts to find the graph.
     """
 
     source: Source
@@ -56,27 +57,8 @@ class CompiledProgram:
     inputs: Shapes = field(default_factory=dict)
     weights: bool = False
     codes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-
-    @classmethod
-    def of(
-        cls, source: Source, asked: str | None, declarations: Declarations, may_join: bool
-    ) -> CompiledProgram:
-        """Checks the program, and searches it if that needs no data."""
-        answer = _joined(source, asked) if may_join and source.facts else None
-        answer = answer or source.search(asked)
-        if len(answer.roots) and answer.roots[0] < 0:
-            raise ProgramError(f"the goal {answer.goal.text} has no proof.", source.name)
-        for index in declarations.ranges:
-            if not source.mentions(index):
-                raise ProgramError(
-                    f"index_ranges= names {index!r}, which is not an index of the program. Those "
-                    f"with a range are: {', '.join(answer.ranges) or 'none'}.",
-                    source.name,
-                )
-        declarations = replace(declarations, ranges={**answer.ranges, **declarations.ranges})
-        _check_goal(answer, declarations)
-        equations = derive(answer.goal, answer.graph, answer.roots, declarations, Known())
-        return cls(source, asked, declarations, equations, answer.outline)
+    fallback: str | None = None
+    reads_facts: bool = True
 
     @property
     def goal(self) -> Goal:
@@ -117,6 +99,12 @@ class CompiledProgram:
         tables = [tensor for tensor in self.layout.tensors.values() if tensor.keys]
         return [table for table in tables if vocabularies.get(table.axes[0]) is symbols]
 
+    def weights_by(self, vocabulary: Vocabulary) -> list[Tensor]:
+        """The weights that have an axis for the symbols of a vocabulary."""
+        layout = self.layout
+        weights = (tensor for tensor in layout.tensors.values() if not tensor.constant)
+        return [x for x in weights if any(layout.vocabularies.get(a) is vocabulary for a in x.axes)]
+
     def inverse_ids(self) -> Ints:
         """For each relation's id, that of its inverse."""
         relations = self.vocabulary(self.goal.columns[1])[0]
@@ -125,7 +113,7 @@ class CompiledProgram:
     def derived(
         self,
         grow: bool,
-        data: Mapping[int, Sequence[Term]] | None = None,
+        data: Mapping[str, Sequence[Term]] | None = None,
         searched: tuple[Graph, Ints] | None = None,
     ) -> CompiledProgram:
         graph, roots = searched or (self.equations.graph, self.equations.roots)
@@ -145,13 +133,25 @@ class CompiledProgram:
                     symbols.update(map(pool.setdefault, values, values) if is_stream else values)
                 if not is_stream or self.goal.slots("structural"):
                     tables.append((index, columns))
-        data = {slot: list(met.pop(slot)) for slot in list(met)}
+        slots = list(met)
+        data = {slot_axis(slot): list(met.pop(slot)) for slot in slots}
         pool.clear()
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
-            for slot in data:
+            for slot in slots:
                 column_ids(columns[slot], *after.vocabulary(slot), strict=True)
         return after
+
+    def accepting(self, data: Any) -> CompiledProgram:
+        """This, with any new symbols that only facts are asked about. Those facts do not hold."""
+        if not self.equations.graph.joins:
+            return self
+        columns, new = goal_columns(self.goal, data)[1], {}
+        for slot in self.goal.slots("lookup"):
+            vocabulary, symbols = self.vocabulary(slot)[0], columns[slot].values
+            if not self.weights_by(vocabulary) and vocabulary.extended(symbols) is not vocabulary:
+                new[slot_axis(slot)] = symbols
+        return self.derived(True, new) if new else self
 
     def encoded(
         self, data: Any, zeros: bool, strict: bool = True
@@ -187,7 +187,7 @@ class CompiledProgram:
         tables: list[tuple[pd.Index, dict[int, Column]]],
         zeros: bool,
         grow: bool,
-        data: Mapping[int, Sequence[Term]] | None = None,
+        data: Mapping[str, Sequence[Term]] | None = None,
     ) -> tuple[CompiledProgram, list[Ints]]:
         """Searches for the goals that are new. Also returns the number of each row's goal."""
         structural, goals, numbers = self.goal.slots("structural"), dict(self.goals), []
@@ -237,7 +237,16 @@ class CompiledProgram:
             named = {terms.Var(self.goal.variables[slot]): value for slot, value in values.items()}
             text = terms.show(terms.substitute(terms.parse(self.goal.text), named))
         text = text if values else query_text(self.source, text)
-        answer = self.source.search(text, labels=labels)
+        if self.equations.graph.joins and not labels:
+            with suppress(ProgramError, DataError):  # The search says what is wrong, if anything.
+                equations = self._ground(self.source.search(text, joins=True), text, shapes)
+                if equations.graph.joins and not obstacle(equations):
+                    return equations
+        return self._ground(self.source.search(text, labels=labels), text, shapes)
+
+    def _ground(
+        self, answer: SearchResult, text: str, shapes: Mapping[str, tuple[int, ...]]
+    ) -> Equations:
         for name, role in zip(answer.goal.variables, answer.goal.roles, strict=True):
             if role in ("lookup", "structural"):
                 raise DataError(
@@ -247,62 +256,8 @@ class CompiledProgram:
             if role == "dense" and name not in shapes:
                 raise DataError(f"{name} is a dense input. Pass its array, as in {name}=array.")
         inputs = {slot: shapes[answer.goal.variables[slot]] for slot in answer.goal.slots("dense")}
-        declarations = replace(self.declarations, declared={}, inverse=False, hide=None)
+        declarations = replace(
+            self.declarations, declared={}, inverse=False, hide=None, inverted=()
+        )
         known = Known(self.layout, True, False, {}, inputs)
         return derive(answer.goal, answer.graph, answer.roots, declarations, known)
-
-
-def _joined(source: Source, asked: str | None) -> SearchResult | None:
-    """The search with facts left to the runtime, if that makes one small graph for all rows.
-
-    A join may find nothing. So the goal needs another proof besides, and so does whatever stands
-    under an operator: no proof means zero, and not the operator's value at zero.
-    """
-    try:
-        answer = source.search(asked, joins=True)
-    except ProgramError:
-        return None
-    graph, limit = answer.graph, MAX_UNROLLED_INSTANCES
-    if answer.goal.slots("structural") or answer.roots[0] < 0 or len(graph.heads) > limit:
-        return None
-    rules = [graph.rules[n] for n in graph.rule_ids]
-    certain = np.zeros(graph.size, bool)
-    children = [
-        graph.operands[at + np.array(r.children, int)]
-        for r, at in zip(rules, graph.starts, strict=True)
-    ]
-    for _ in rules:
-        for rule, head, below in zip(rules, graph.heads, children, strict=True):
-            certain[head] |= certain[below].all() and all(a.kind != "fact" for a in rule.atoms)
-    cyclic = structure_of(*graph.edges, graph.size).cyclic.any()
-    exact = all(
-        certain[below].all() for r, below in zip(rules, children, strict=True) if r.operators
-    )
-    return answer if certain[answer.roots[0]] and exact and not cyclic else None
-
-
-def _check_goal(answer: SearchResult, declarations: Declarations) -> None:
-    goal = answer.goal
-    for slot in set(goal.slots("label")) & set(goal.columns[:-1]):
-        if goal.variables[slot] == f"Arg{slot + 1}":  # The program left it unnamed.
-            continue
-        warnings.warn(
-            f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
-            "effect. Is the variable misspelt in a clause?",
-            stacklevel=4,
-        )
-    if declarations.inverse and (
-        len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]
-    ):
-        raise ProgramError(
-            "inverse=True needs a goal whose first three columns are lookups: subject, relation "
-            f"and object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
-        )
-    if declarations.hide is not None:
-        joined = any(atom.kind == "fact" for rule in answer.graph.rules for atom in rule.atoms)
-        if not joined or declarations.facts[declarations.hide].arity != len(goal.columns):
-            raise ProgramError(
-                f"hide={declarations.hide!r} needs facts with the goal's columns, which are "
-                "joined in the step: their variables may only be keys of tensors, and the goal "
-                "needs a clause without facts, if only one of scalar(0)."
-            )

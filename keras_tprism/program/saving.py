@@ -29,7 +29,7 @@ from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.prolog import Source
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 lacks some fields, which take their defaults.
 
 # The names under which records are saved. They stay as they are when a class is renamed.
 _RECORDS: dict[str, type] = {
@@ -54,6 +54,8 @@ _PLAIN = {str, int, float}
 def dump(compiled: CompiledProgram) -> str:
     """Everything but the weights, as text."""
     source, declarations, equations = compiled.source, compiled.declarations, compiled.equations
+    if compiled.weights and equations.missing:
+        raise equations.missing
     state = {
         "sources": source.sources,
         "includes": source.includes,
@@ -64,10 +66,12 @@ def dump(compiled: CompiledProgram) -> str:
         "goals": list(compiled.goals),
         "inputs": compiled.inputs,
         "weights": compiled.weights,
+        "fallback": compiled.fallback,
+        "reads_facts": compiled.reads_facts,
         "constants": dict(declarations.constants),
         "setting": {
             x: getattr(declarations, x)
-            for x in ("ranges", "declared", "constraints", "inverse", "hide")
+            for x in ("ranges", "declared", "constraints", "inverse", "hide", "inverted")
         },
         **{name: getattr(equations, name) for name in ("goal", "graph", "roots", "layout")},
     }
@@ -79,10 +83,10 @@ def dump(compiled: CompiledProgram) -> str:
 
 
 def require_version(version: object) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise TPrismError(
             f"This model has format version {version}, but this release of keras-tprism reads "
-            f"version {FORMAT_VERSION}. Upgrade keras-tprism to open it."
+            f"versions up to {FORMAT_VERSION}. Upgrade keras-tprism to open it."
         )
 
 
@@ -101,12 +105,14 @@ def load(text: str, operator_shape: OperatorShape) -> CompiledProgram:
 
 def _restore(state: dict[str, Any], operator_shape: OperatorShape) -> CompiledProgram:
     source = Source(state["sources"], state["includes"], None, state["facts"], state["limits"])
+    setting = state["setting"]
+    hidden = (setting["hide"],) if setting["inverse"] and setting["hide"] else ()
     declarations = Declarations(
         constants=state["constants"],
         facts=source.facts,
         operator_shape=operator_shape,
         limits=source.limits,
-        **state["setting"],
+        **{"inverted": hidden, **setting},
     )
     graph, roots, layout = state["graph"], state["roots"], state["layout"]
     graph.check(roots)
@@ -117,7 +123,8 @@ def _restore(state: dict[str, Any], operator_shape: OperatorShape) -> CompiledPr
         source, state["asked"], declarations, equations, state["outline"], goals
     )
     codes = with_codes(compiled.codes, state["goals"])
-    return replace(compiled, inputs=state["inputs"], weights=state["weights"], codes=codes)
+    plain = {x: state[x] for x in ("inputs", "weights", "fallback", "reads_facts") if x in state}
+    return replace(compiled, codes=codes, **plain)
 
 
 class _Writer:

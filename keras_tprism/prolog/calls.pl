@@ -24,7 +24,8 @@ builtin_atom(Goal, Atom) :-
     nonvar(Goal),
     spelling(Goal, Atom),
     indicator(Goal, Predicate),
-    \+ defined(Predicate).
+    \+ defined(Predicate),
+    \+ relation(Predicate).
 
 spelling(tensor(Name, Indices), tensor(Name, Indices)).
 spelling(vector(Name, Indices), tensor(Name, Indices)).
@@ -34,6 +35,9 @@ spelling(subgoal(Goal, Indices), subgoal(Goal, as(Indices))).
 spelling(msw(Switch, Value), msw(Switch, Value)).
 spelling(free(Indices), free(Indices)).
 spelling(scalar(Number), scalar(Number)).
+spelling(aggregate(Op), aggregate(Op)).
+spelling(attention(Goal), attention(Goal)).
+spelling(top(K, X, Goal), top(K, X, Goal)).
 
 %!  inlined(+Goal, -Direct) is semidet.
 %   Goal is call/N or phrase/2,3 of something known, and so the same as Direct.
@@ -69,7 +73,9 @@ body_goal(Body, Outer, Goal, Within) :-
     !,
     body_goal(Direct, Outer, Goal, Within).
 body_goal(Body, Within, Body, Within).
-body_goal(subgoal(Inner, _), Outer, Goal, Within) :-
+body_goal(Body, Outer, Goal, Within) :-
+    builtin_atom(Body, Atom),
+    memberchk(Atom, [subgoal(Inner, _), attention(Inner), top(_, _, Inner)]),
     !,
     body_goal(Inner, Outer, Goal, Within).
 body_goal(Body, _, Goal, Within) :-

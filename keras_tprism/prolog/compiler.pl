@@ -1,7 +1,11 @@
-:- module(compiler, [compile_clauses/1, compiled_predicate/2, site_goal/3]).
+:- module(compiler,
+          [ compile_clauses/1, compile_entry/1, compile_clause/5, hidden_head/3,
+            compiled_predicate/2, site_goal/3
+          ]).
 :- use_module(reply).
 :- use_module(calls).
 :- use_module(bodies).
+:- use_module(loader).
 
 /** <module> Rewrites tensor clauses as Prolog that reports what each proof step used.
 
@@ -13,7 +17,9 @@ step(Clause, Sites, Operands, Witness):
   - Operands lists a subgoal's node, or a term to be named, for each part that has one;
   - Witness lists the clause's variables, if a plain goal could give the same answer twice.
 
-Cuts, conditions and first-argument indexing stay Prolog's own.
+Cuts, conditions and first-argument indexing stay Prolog's own. Beside the parts that `bodies.pl`
+gives, a body may hold run(Goal) and either(If,Then,Else), which leave no trace in the step, and
+atom(Kind,Shown,Detail,Operands,Goal), which is a site spelled out.
 */
 
 %!  compiled_predicate(?CompiledName, ?Indicator) is nondet.
@@ -30,6 +36,7 @@ compile_clauses(Labels) :-
     forall(tensor_clause(Id, Head, Parsed, Names),
            compile_clause(Id, Head, Parsed, Names, Labels)).
 
+%!  compile_entry(+Indicator) is det.
 compile_entry(Name/Arity) :-
     functor(Head, Name, Arity),
     Head =.. [_|Arguments],
@@ -44,13 +51,22 @@ step_head(Head, Known0, Known, Step, Compiled) :-
     append(Arguments, [Known0, Known, Step], All),
     Compiled =.. [CompiledName|All].
 
+%!  hidden_head(+Prefix, +Arguments, -Head) is det.
+%   The head of a new predicate, for a part of a body.
+hidden_head(Prefix, Arguments, Head) :-
+    flag(hidden_heads, N, N + 1),
+    atom_concat(Prefix, N, Name),
+    Head =.. [Name|Arguments].
+
+%!  compile_clause(+Id, +Head, +Parsed, +VariableNames, +Labels) is det.
 compile_clause(Id, Head, Parsed, Names, Labels) :-
-    written_clause(Id, _, _, _, Place),
-    source_text(Head, Names, Text),
+    written_clause(Id, Written, _, WrittenNames, Place),
+    source_text(Written, WrittenNames, Text),
     indicator(Head, Name/Arity),
     reply(clause(Id, Name, Arity, Text, Place)),
     (   (   Labels == true
         ;   body_part(Parsed, subgoal(_, _))  % In a cycle, tabling may resume a clause twice.
+        ;   body_part(Parsed, top(_, _, _, _))
         ;   body_part(Parsed, plain(Goal)), may_repeat(Goal)
         )
     ->  term_variables(Head-Parsed, Witness)
@@ -91,17 +107,44 @@ code(if(Arrow, If, A, B), Context, S0, S, (Guarded ; Second)) :-
     branch(and(holds(If), A), Context, S0, S, First),
     branch(and(holds(\+ If), B), Context, S0, S, Second),
     Guarded =.. [Arrow, If, First].
+code(either(If, A, B), Context, S0, S, (If -> First ; Second)) :-
+    !,
+    branch(A, Context, S0, S, First),
+    branch(B, Context, S0, S, Second).
+code(run(Goal), _, S, S, Goal) :- !.
+code(top(K, X, Goal, Rival-Open), Context, S0, S, Code) :-
+    !,
+    Context = in(Id, Names, _),
+    rivals(Id, Names, X, Goal, Rivals),
+    Shown = top(K, X, Goal),
+    % A first call binds the other variables, so that the next two meet the same nodes.
+    code(and(run(search:subgoal(Id, Rivals, [], _, _)),
+             and(atom(subgoal, Shown, rivals, [All], search:subgoal(Id, Rivals, [], _, All)),
+                 atom(subgoal, Shown, top(K), [One],
+                      (search:subgoal(Id, Open, [], _, One), X = Rival)))),
+         Context, S0, S, Code).
 code(plain(Goal), _, S, S, Goal) :- ( Goal == true ; Goal == ! ; Goal == fail ), !.
 code(Part, in(Id, Names, Witness), s(Known0, [Site-Detail|Sites], Operands0),
      s(Known, Sites, Operands), Code) :-
     flag(sites, Site, Site + 1),
     part(Part, Id, Shown, Kind, Detail, Own, Known0-Known, Code),
-    ( memberchk(Kind, [guard, msw, subgoal]) -> Goal = Shown ; Goal = Part ),
+    ( memberchk(Kind, [guard, msw, subgoal, aggregate]) -> Goal = Shown ; Goal = Part ),
     assertz(site_goal(Site, Witness, Goal)),
     append(Own, Operands, Operands0),
     source_text(Shown, Names, Text),
     ( ground(Shown) -> Literal = true ; Literal = false ),
     reply(site(Site, Kind, Text, Literal)).
+
+% A goal with an instance for each value of X.
+rivals(Id, Names, X, Goal, Rivals) :-
+    term_variables(X-Goal, [_|Others]),
+    hidden_head('$rivals', Others, Rivals),
+    written_clause(Id, _, _, _, Place),
+    add_clause(Rivals, Goal, Names, Place, New),
+    indicator(Rivals, Predicate),
+    assertz(tensor_valued(Predicate)),
+    compile_entry(Predicate),
+    compile_clause(New, Rivals, subgoal(Goal, own), Names, true).
 
 % Each branch binds the shared state when it runs, not when it is compiled.
 branch(Parsed, Context, s(Known0, Sites0, Operands0), s(Known, Sites, Operands),
@@ -115,7 +158,8 @@ part(plain(Goal), Id, Goal, guard, [], [], K-K, Code) :-
     ;   Code = catch(Goal, error(E, C), search:raised(Id, error(E, C)))
     ).
 part(holds(Goal), _, Goal, guard, [], [], K-K, true).
-part(join(Fact, Locals), Id, Fact, fact, [], [fact(Fact)], K-K, search:join(Id, Fact, Locals)).
+part(atom(Kind, Shown, Detail, Operands, Code), _, Shown, Kind, Detail, Operands, K-K, Code).
+part(aggregate(Op), _, aggregate(Op), aggregate, Op, [], K-K, true).
 part(tensor(Name, Is), _, Name, tensor, Is, [tensor(Name, Is)], K-K, true).
 part(scalar(Number), _, Number, scalar, [], [scalar(Number)], K-K, true).
 part(operator(Operator), _, Operator, operator, Operator, [], K-K, true).

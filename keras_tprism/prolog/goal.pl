@@ -1,4 +1,4 @@
-:- module(goal, [default_goal/2, variable_role/3]).
+:- module(goal, [default_goal/2, variable_role/3, key_use/2]).
 :- use_module(reply).
 :- use_module(calls).
 :- use_module(bodies).
@@ -88,12 +88,14 @@ part_use(Part, Place, Use) :-
         \+ holds(Indices),
         key_use(Name, How)
     ->  Use = How-Place
-    ;   Part = join(Fact, _),
-        \+ ( arg(_, Fact, Argument), compound(Argument) )
-    ->  Use = key-Place
+    ;   Part = top(K, X, Goal, _),
+        \+ holds(K-X)
+    ->  goal_use(Goal, Place, Use)
     ;   Use = inspected-Place
     ).
 
+%!  key_use(+Name, -How) is semidet.
+%   In a tensor's Name, the followed variable is a `key` or a `dense` input, and is not inspected.
 key_use(Name, How) :-
     compound(Name),
     (   ( Name == in('$followed') ; Name == get(in, '$followed') )

@@ -8,12 +8,15 @@
 :- use_module(sketch).
 :- use_module(compiler).
 :- use_module(search).
+:- use_module(joinable).
+:- use_module(joins).
 :- use_module(watchdog).
 
 /** <module> One request from Python, start to end, through files in the working directory.
 
 `request` holds request(Main, Goal, Sources, Relations, Options), then the facts, then `rows`, then
 a list of structural values for each goal. `reply` gets terms, and `numbers` the clause instances.
+A request without facts is answered with wanted(facts) if the search turns out to need them.
 */
 
 serve :-
@@ -22,19 +25,20 @@ serve :-
     open(numbers, write, _, [alias(numbers)]),
     open(pulse, write, _, [alias(pulse)]),
     read(In, request(Main, GoalText, Sources, Relations, Options)),
-    Options = options(Trusted, Labels, Joins, Rows, Seconds, Bytes, Nodes),
+    Options = options(Trusted, Labels, Joins, Facts, Rows, Seconds, Bytes, Nodes),
     set_prolog_flag(stack_limit, Bytes),
     set_prolog_flag(table_space, Bytes),
     start_watchdog(Seconds, Nodes),
     forall(member(Name-Source, Sources), assertz(source(Name, Source))),
-    catch(( prepare(Main, GoalText, Relations, Trusted, Joins, Goal, Structural),
+    catch(( prepare(Main, GoalText, Relations, Trusted, Joins, Goal, Variables),
+            convlist(structural, Variables, Structural),
             (   Structural \== [], Rows == 0
             ->  outline_rules(Goal),
                 reply(roots([]))
-            ;   compile_clauses(Labels),
-                ( needs_facts -> read_facts(In) ; skip_facts(In, Structural) ),
+            ;   ( Joins == true -> compile_joinable ; compile_clauses(Labels) ),
+                read_facts(In, Facts),
                 start_search(Labels),
-                search_rows(In, Goal, Structural)
+                ( Joins == true -> shape(Goal, Variables) ; search_rows(In, Goal, Structural) )
             )
           ),
           Error, escaped(Error, Bytes)),
@@ -45,24 +49,24 @@ serve :-
 escaped(error(resource_error(_), _), Bytes) :- !, exhausted(search_memory, Bytes).
 escaped(Error, _) :- fault_from(none, Error).
 
-prepare(Main, GoalText, Relations, Trusted, Joins, Goal, Structural) :-
+prepare(Main, GoalText, Relations, Trusted, Joins, Goal, Variables) :-
     load_source(Main),
     maplist(declare_relation, Relations),
     declare_predicates,
     analyse_calls,
     check_program(Trusted),
     (   GoalText == none
-    ->  parse_clauses(false), default_goal(Asked, Names)
+    ->  parse_clauses, default_goal(Asked, Names)
     ;   read_goal(GoalText, Asked, Names)
     ),
     entry_goal(Asked, Names, Goal),
     install_program(Trusted),
-    parse_clauses(Joins),
+    parse_clauses,
     forall(index_range(Index, Size), reply(range(Index, Size))),
     forall(sketch_indices(Goal, Indices), reply(sketch(Indices))),
     maplist(variable_role(Goal), Names, Roles),
     \+ \+ ( maplist([Name='$VAR'(Name)]>>true, Names), reply(goal(Asked)) ),
-    foldl(place_variable, Names, Roles, 0-Structural, _-[]).
+    foldl(place_variable(Joins), Names, Roles, Variables, 0, _).
 
 % Any goal but a call of a tensor predicate, with every variable named, gets a clause of its own.
 entry_goal(Asked, Names, Goal) :-
@@ -81,31 +85,29 @@ entry_goal(Asked, Names, Goal) :-
     ).
 
 % A variable that is not structural is searched once, as a placeholder.
-place_variable(Name=Variable, Role, N-Structural0, Next-Structural) :-
+place_variable(Joins, Name=Variable, Found, Role-N-Variable, N, Next) :-
+    ( Joins-Found == true-structural -> Role = lookup ; Role = Found ),
     reply(variable(Name, Role)),
     Next is N + 1,
-    (   Role == structural
-    ->  Structural0 = [Variable|Structural]
-    ;   Variable = '$slot'(N),
-        Structural0 = Structural
-    ).
+    ( Role == structural -> true ; Variable = '$slot'(N) ).
 
-% Facts that are only joined stay out of Prolog.
-needs_facts :-
-    relation(Relation),
-    (   calls(Caller, Relation), \+ tensor_valued(Caller)
-    ;   tensor_clause(_, _, Parsed, _), body_part(Parsed, plain(Body)),
-        ( var(Body) ; body_goal(Body, Goal, _), \+ predicate_property(system:Goal, iso) )
-    ),
-    !.
+structural(structural-_-Variable, Variable).
 
-skip_facts(_, []) :- !.
-skip_facts(In, _) :- read_facts(In).
-
-read_facts(In) :-
+read_facts(In, Given) :-
+    forall(( Given == false, relation(Name/Arity), functor(Fact, Name, Arity) ),
+           asserta((program:Fact :- main:want_facts))),
     repeat,
-    read(In, Fact),
-    ( Fact == rows -> ! ; assertz(program:Fact), next_goal(-1), fail ).
+    read(In, Term),
+    ( Term == rows -> ! ; assertz(program:Term), next_goal(-1), fail ).
+
+want_facts :-
+    reply(wanted(facts)),
+    fault(none, "the search needs the facts.", []).
+
+shape(Goal, Variables) :-
+    findall(N, ( member(Role-N-_, Variables), Role \== lookup ), PassedOn),
+    search_shape(Goal, PassedOn, Node),
+    reply(roots([Node])).
 
 search_rows(_, Goal, []) :-
     !,

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from keras_tprism.errors import ProgramError
 from keras_tprism.logic import terms
-from keras_tprism.logic.graph import Atom, Clause, Goal, Graph, Ints, Name, Rule
+from keras_tprism.logic.graph import AGGREGATES, Atom, Clause, Goal, Graph, Ints, Name, Rule
 from keras_tprism.logic.terms import Struct, Term, Var
 
 
@@ -22,6 +22,7 @@ class SearchResult:
     graph: Graph
     roots: Ints
     outline: tuple[Term, ...]  # The clauses as written, where there was nothing to search.
+    read_facts: bool  # Whether Prolog was given the facts, so that the graph may depend on them.
 
 
 class Reply:
@@ -54,7 +55,7 @@ class Reply:
         file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
         return ProgramError(message + note, file, line or None, text)
 
-    def answer(self, numbers: Ints) -> SearchResult:
+    def answer(self, numbers: Ints, read_facts: bool) -> SearchResult:
         clauses = {
             order: Clause(order, f"{terms.show(name)}/{arity}", head, *place.args)
             for order, name, arity, head, place in self["clause"]
@@ -75,7 +76,7 @@ class Reply:
         )
         graph, roots = graph.below(np.array(self["roots"][0][0], np.int64))
         ranges = {terms.show(index): size for index, size in self["range"]}
-        return SearchResult(self._goal(), ranges, graph, roots, tuple(self["outline"]))
+        return SearchResult(self._goal(), ranges, graph, roots, tuple(self["outline"]), read_facts)
 
     def _goal(self) -> Goal:
         sketches = [tuple(map(terms.show, indices)) for (indices,) in self["sketch"]]
@@ -111,12 +112,8 @@ def _name(args: tuple[Term, ...]) -> Name:
 
 
 def _rule(clause: Clause, passed: tuple[Term, ...], sites: dict[int, tuple]) -> Rule:
-    def indices(term: Term) -> tuple[str, ...]:
-        if not isinstance(term, tuple):
-            raise clause.error(f"indices must be a list, as in [i,j]. Received: {terms.show(term)}")
-        return tuple(map(terms.show, term))
-
-    atoms, operators, guards, free = [], [], [], None
+    atoms, operators, guards = [], [], []
+    once: dict[str, tuple[Term, int]] = {}
     for entry in passed:
         site, detail = entry.args
         kind, text, literal = sites[site]
@@ -124,13 +121,44 @@ def _rule(clause: Clause, passed: tuple[Term, ...], sites: dict[int, tuple]) -> 
             guards.append(text)
         elif kind == "operator":
             operators.append(detail)
-        elif kind == "free":
-            if free is not None:
-                raise clause.error("free/1 stands twice in one body. Keep one.")
-            free = indices(detail)
+        elif kind in ("free", "aggregate"):
+            if kind in once:
+                raise clause.error(f"{kind}/1 stands twice in one body. Keep one.")
+            once[kind] = detail, site
         elif kind == "subgoal":
-            renamed = None if detail == "own" else indices(detail.args[0])
-            atoms.append(Atom(kind, text, renamed, literal == "true"))
+            atoms.append(_subgoal(clause, Atom(kind, text, None, literal == "true"), site, detail))
         else:
-            atoms.append(Atom(kind, text, indices(detail), literal == "true"))
-    return Rule(clause, tuple(atoms), tuple(operators), free, tuple(guards))
+            atoms.append(Atom(kind, text, _indices(clause, detail), literal == "true"))
+    free = _indices(clause, once["free"][0]) if "free" in once else None
+    aggregate, site = once.get("aggregate", ("sum", 0))
+    if aggregate not in AGGREGATES:
+        raise clause.error(
+            f"aggregate/1 takes one of {', '.join(AGGREGATES)}. Received: {terms.show(aggregate)}"
+        )
+    site = 0 if aggregate == "sum" else site
+    return Rule(clause, tuple(atoms), tuple(operators), free, tuple(guards), aggregate, site)
+
+
+def _indices(clause: Clause, term: Term) -> tuple[str, ...]:
+    if not isinstance(term, tuple):
+        raise clause.error(f"indices must be a list, as in [i,j]. Received: {terms.show(term)}")
+    return tuple(map(terms.show, term))
+
+
+def _subgoal(clause: Clause, atom: Atom, site: int, use: Term) -> Atom:
+    if use == "own":
+        return atom
+    if not isinstance(use, Struct):
+        return replace(atom, use=use)
+    if use.name == "as":
+        return replace(atom, indices=_indices(clause, use.args[0]))
+    if use.name == "attention":
+        return replace(_subgoal(clause, atom, site, use.args[0]), use="attention", site=site)
+    count, *rival = use.args
+    pair = count.args if isinstance(count, Struct) and count.name == "-" else (count, count)
+    if len(pair) != 2 or not all(isinstance(k, int) and k > 0 for k in pair):
+        raise clause.error(
+            "the K of top(K, X, Goal) must be a positive integer, or two as in 150-1000. "
+            f"Received: {terms.show(count)}"
+        )
+    return replace(atom, use="top", keep=pair, rival=rival[0] if rival else None)

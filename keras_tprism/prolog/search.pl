@@ -1,4 +1,4 @@
-:- module(search, [start_search/1, search_row/2]).
+:- module(search, [start_search/1, search_row/2, record_step/6]).
 :- use_module(reply).
 :- use_module(calls).
 :- use_module(compiler).
@@ -52,12 +52,17 @@ answer(Name, Call, Answer, Node) :-
     copy_term(Call, Packed),
     term_variables(Packed, Variables),
     unpack_all(Packed, Arguments, [], Known0),
-    step(Name, Arguments, Known0, Known, step(Clause, Sites, Operands, Witness)),
+    step(Name, Arguments, Known0, Known, Step),
     pack_all(Variables, Known, Answer),
+    record_step(Table, Name-Arguments, Answer, Known, Step, Node).
+
+%!  record_step(+Table, +Goal, +Answer, +Known, +Step, -Node) is semidet.
+%   Writes a clause instance, unless it is a repeat. Succeeds if it is the first of its node.
+record_step(Table, Goal, Answer, Known, step(Clause, Sites, Operands, Witness), Node) :-
     rule_number(Clause, Sites, Rule),
     first_time(Witness, Table, Rule, Operands, Known),
     operand_numbers(Operands, Clause, Numbers),
-    node_number(Table-Answer, Name, Arguments, Node, New),
+    node_number(Table-Answer, Goal, Node, New),
     write_numbers([Node, Rule|Numbers]),
     ( labelled -> spell_instance(Sites, Witness) ; true ),
     New == true.
@@ -94,7 +99,7 @@ numbered(Counter, Key, Number, New) :-
         New = true
     ).
 
-node_number(Key, Name, Arguments, Node, New) :-
+node_number(Key, Name-Arguments, Node, New) :-
     numbered(nodes, Key, Node, New),
     (   New == true,
         labelled
@@ -107,7 +112,7 @@ node_number(Key, Name, Arguments, Node, New) :-
 rule_number(Clause, Sites, Rule) :-
     numbered(rules, Clause-Sites, Rule, New),
     (   New == true
-    ->  require_ground(Clause, Sites, "an index list or operator"),
+    ->  require_ground(Clause, Sites, "an index list or operator, or the K of top/3,"),
         reply(rule(Clause, Sites))
     ;   true
     ).
@@ -182,13 +187,6 @@ outcome(Clause, Switch, Value, Values, N) :-
     ;   fault(clause(Clause), "the switch ~q has no outcomes. Declare them with values/2.",
               [Switch])
     ).
-
-% A variable that only the facts bind gets a placeholder with a negative number.
-join(Clause, Fact, Locals) :-
-    foldl(local_slot, Locals, -1, _),
-    require_ground(Clause, Fact, "a joined fact").
-
-local_slot('$slot'(Number), Number, Next) :- Next is Number - 1.
 
 raised(_, error(resource_error(What), Context)) :- !, throw(error(resource_error(What), Context)).
 raised(Clause, Error) :- fault_from(clause(Clause), Error).

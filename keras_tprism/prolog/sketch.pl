@@ -33,6 +33,7 @@ sketch(Goal, Above, Free) :-
 shown(and(A, B), Above) --> !, shown(A, Above), shown(B, Above).
 shown(or(A, B), Above) --> !, ( shown(A, Above) ; shown(B, Above) ).
 shown(if(_, _, A, B), Above) --> !, shown(or(A, B), Above).
+shown(subgoal(Goal, attention(Use)), Above) --> !, shown(subgoal(Goal, Use), Above).
 shown(subgoal(Goal, own), Above) --> !, { sketch(Goal, Above, Indices) }, indices(Indices).
 shown(subgoal(_, as(Indices)), _) --> !, indices(Indices).
 shown(tensor(_, Indices), _) --> !, indices(Indices).
@@ -72,7 +73,10 @@ outline_part(Names, Part, part(Kind, Text, Shown)) :-
 named(Names, Term, Text) :- source_text(Term, Names, Text).
 
 part_outline(plain(Goal), guard, Goal, []) :- Goal \== true, Goal \== !.
-part_outline(join(Fact, _), guard, Fact, []).
+part_outline(top(K, X, Goal, _), guard, top(K, X, Goal), []).
+part_outline(aggregate(Op), aggregate, Op, []).
+part_outline(subgoal(Goal, attention(Use)), attention, Goal, Indices) :-
+    part_outline(subgoal(Goal, Use), _, _, Indices).
 part_outline(tensor(Name, Indices), tensor, Name, Indices).
 part_outline(msw(Switch, Value), msw, msw(Switch, Value), []).
 part_outline(scalar(Number), scalar, Number, []).

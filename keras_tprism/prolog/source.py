@@ -89,16 +89,20 @@ class Source:
             rows: For each goal to search, its structural arguments as a Prolog list. A goal
                 without structural arguments is searched once.
             labels: Whether to give each node its goal's text, and each instance its body's.
-            joins: Whether to leave facts to the runtime where their values are only keys.
+            joins: Whether to leave the facts to the runtime. A `ProgramError` then names the
+                clause that stands in the way, if one does.
         """
+        facts = bool(rows)  # Many searches never read them, and they are slow to send.
         while True:
-            request = self._request(goal, rows, labels, joins)
+            request = self._request(goal, rows, labels, joins, facts)
             lines, numbers = process.run(request, self.limits.search_seconds)
             reply = Reply(lines)
             if not reply["error"]:
                 self.folder = None
-                return reply.answer(numbers)
-            if not (reply["include"] and self._include(*reply["include"][0])):
+                return reply.answer(numbers, facts)
+            if reply["wanted"]:
+                facts = True
+            elif not (reply["include"] and self._include(*reply["include"][0])):
                 at = [rows[row][1:-1][:200] for (row,) in reply["row"] if row >= 0]
                 raise reply.error(self.name, f" The goal's arguments were {at[0]}." if at else "")
 
@@ -114,7 +118,7 @@ class Source:
         return False
 
     def _request(
-        self, goal: str | None, rows: Sequence[str], labels: bool, joins: bool
+        self, goal: str | None, rows: Sequence[str], labels: bool, joins: bool, facts: bool
     ) -> Iterator[str]:
         atom, limits = terms.quoted, self.limits
         sources = [f"{atom(name)}-{atom(text, chr(34))}" for name, text in self.sources.items()]
@@ -125,7 +129,7 @@ class Source:
         ]
         relations = [f"({atom(name)})/{table.arity}" for name, table in self.facts.items()]
         options = (
-            *(str(flag).lower() for flag in (self.trusted, labels, joins)),
+            *(str(flag).lower() for flag in (self.trusted, labels, joins, facts)),
             len(rows),
             limits.search_seconds,
             int(limits.search_memory),
@@ -136,7 +140,7 @@ class Source:
             f"[{','.join(sources)}],[{','.join(relations)}],"
             f"{terms.show(terms.Struct('options', options))})"
         )
-        for name, table in self.facts.items():
+        for name, table in self.facts.items() if facts else ():
             functor = atom(name)
             yield from (f"{functor}({arguments})" for arguments in table.texts())
         yield "rows"

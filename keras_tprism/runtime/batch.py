@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Equations, Product
 from keras_tprism.limits import Limits
-from keras_tprism.runtime.operands import Array, BySlot, Operand, Size
+from keras_tprism.runtime.operands import ROW, Array, BySlot, Operand, Size
 from keras_tprism.runtime.operators import Operators
 from keras_tprism.runtime.store import Store
 
@@ -21,11 +21,13 @@ class Opening:
     """A lookup variable that takes many values at once, in place of the one in each row.
 
     `ids` has the axis `CANDIDATE`. If it has `GROUP` too, each `group_size` rows share a sample.
+    If it is `whole`, they are all the variable's ids, in order.
     """
 
     slot: int
     ids: Operand
     group_size: int = 1
+    whole: bool = False
 
 
 @dataclass(eq=False)
@@ -42,4 +44,12 @@ class Batch:
     seed: Any = None
     hidden: Mapping[str, list[list[Array]]] = field(default_factory=dict)  # Facts, for each row.
     looked_up: list[tuple[str, Operand]] = field(default_factory=list)  # Tables' rows, as read.
+    penalised: Collection[str] = ()  # The tables whose rows a regulariser wants in `looked_up`.
+    opened: Sequence[int] = ()  # The slots that a loss will open once it has the goals' values.
     plans: PlanLog | None = None
+
+    def keys(self, slot: int, opening: Opening | None) -> tuple[Operand, Hashable]:
+        """A variable's ids by row or by candidate, and what identifies them."""
+        if opening is not None and slot == opening.slot:
+            return opening.ids, opening
+        return Operand(self.ids[slot], (ROW,)), ("slot", slot)

@@ -90,9 +90,18 @@ class Executable:
         return {**ids, first: ids[second], relation: turned, second: ids[first]}
 
     def scores(
-        self, table: Array, slot: int, candidates: Array, plans: PlanLog | None = None
+        self,
+        table: Array,
+        slot: int,
+        candidates: Array,
+        plans: PlanLog | None = None,
+        whole: bool = False,
     ) -> Array:
-        """Encoded rows by candidates: their values with each id in place of a lookup or label."""
+        """Encoded rows by candidates: their values with each id in place of a lookup or label.
+
+        Args:
+            whole: Whether the candidates are all the ids, in order.
+        """
         goal, rows = self.program.goal, ops.shape(table)[0]
         ids, is_label = self.encoded_rows.checked(table)[0], goal.roles[slot] == "label"
         if self.program.declarations.inverse and slot == goal.columns[0]:
@@ -100,5 +109,5 @@ class Executable:
         evaluation = self.start(replace(self.batch(rows, ids, {}), plans=plans))
         if is_label:
             return ops.take(evaluation.output(self.ring), candidates, axis=1)
-        opening = Opening(slot, Operand(candidates, (CANDIDATE,)))
+        opening = Opening(slot, Operand(candidates, (CANDIDATE,)), whole=whole)
         return ops.reshape(evaluation.output(self.ring, opening), (rows, candidates.shape[0]))

@@ -74,6 +74,10 @@ def total_size(sizes: Sequence[Size]) -> Size:
     return reduce(mul, sizes, 1)
 
 
+def stacked(arrays: Sequence[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else ops.concatenate(list(arrays), axis=0)
+
+
 def union(*operands: Operand) -> Labels:
     """Every label of the operands: the leading ones, then the indices, then `PART`."""
     met = dict.fromkeys(label for operand in operands for label in operand.labels)

@@ -14,6 +14,8 @@ from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.runtime.keras_internals import has_training_state
 from keras_tprism.runtime.operands import Array
 
+_NORM_EPSILON = 1e-5
+
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with a gradient of zero at zero in place of infinity."""
@@ -26,12 +28,25 @@ def _min1(x: Array) -> Array:
     return ops.where(x >= 1, ops.ones_like(x), ops.where(x < 0, ops.zeros_like(x), x))
 
 
+def _rms_norm(x: Array) -> Array:
+    # In half precision, the square of 256 would overflow.
+    dtype = keras.backend.standardize_dtype(x.dtype)
+    wide = ops.cast(x, "float64" if dtype == "float64" else "float32")
+    return ops.cast(wide * ops.rsqrt(_mean(ops.square(wide)) + _NORM_EPSILON), dtype)
+
+
+def _mean(x: Array) -> Array:
+    # Keras's own mean rounds a float64 to a float32 on the way.
+    return ops.sum(x, axis=-1, keepdims=True) / x.shape[-1]
+
+
 ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
     "abs": ops.abs,
     "exp": ops.exp,
     "log": ops.log,
     "min1": _min1,
     "neg": ops.negative,
+    "reciprocal": ops.reciprocal,
     "sqrt": safe_sqrt,
     "square": ops.square,
 }
@@ -39,6 +54,8 @@ ON_LAST_INDEX: dict[str, Callable[[Array], Array]] = {
     "softmax": lambda x: ops.exp(ops.log_softmax(x)) if x.shape[-1] == 1 else ops.softmax(x),
     "log_softmax": ops.log_softmax,
     "sparsemax": ops.sparsemax,
+    "rms_norm": _rms_norm,
+    "layer_norm": lambda x: _rms_norm(x - _mean(x)),
 }
 REDUCING: dict[str, Callable[[Array], Array]] = {
     "l1_norm": lambda x: ops.sum(ops.abs(x), axis=-1),

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import keras
 from keras import ops
@@ -39,24 +39,9 @@ from keras_tprism.runtime.operands import (
 )
 from keras_tprism.runtime.operators import dropout_rate, safe_sqrt
 from keras_tprism.runtime.semirings import REAL, Real
+from keras_tprism.runtime.sites import Picks, Site
 
-Picks = Mapping[str, Operand]
 _MAX_EXPANDED_TERMS = 16
-
-
-class Site(Protocol):
-    """Where a product is evaluated: for one ground instance, or for many along `INSTANCE`."""
-
-    def key(self, factor: int, position: int) -> tuple[Operand, Hashable]:
-        """The ids of a factor's key, and something that is equal whenever they are the same."""
-
-    def number(self, factor: int) -> Operand: ...
-
-    def rows(self) -> Operand | None:
-        """Each instance's row of the batch, or None if the batch is read as it is."""
-
-    def child(self, factor: int, ring: Real, picks: Picks) -> list[Operand] | None:
-        """A subgoal's value under the factor's indices, or None if it is to be filled in later."""
 
 
 @dataclass(frozen=True)
@@ -103,8 +88,17 @@ class Products:
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self._read: dict[Hashable, Operand] = {}
+        self._counted: set[Hashable] = set()
 
-    def gather(self, product: Product, site: Site, ring: Real, opening: Opening | None) -> Body:
+    def gather(
+        self,
+        product: Product,
+        site: Site,
+        ring: Real,
+        opening: Opening | None,
+        penalised: bool = True,
+    ) -> Body:
+        """The operands. Without an opening, the rows that it reads are `penalised`."""
         picks: dict[str, Operand] = {}
         operands: dict[int, Sequence[AnyOperand]] = {}
         for n, factor in enumerate(product.factors):
@@ -116,14 +110,9 @@ class Products:
         # Ids by group meet operands by row only in `evaluate`, which regroups those.
         early = {index: key for index, key in picks.items() if GROUP not in key.labels}
         for n, factor in enumerate(product.factors):
-            if factor.kind == "tensor":
-                operands[n] = [self._tensor(factor, n, site, early, opening)]
-            elif factor.kind == "scalar":
-                number = site.number(n)
-                operands[n] = [Operand(ops.cast(number.array, self.batch.dtype), number.labels)]
-            elif factor.kind == "input":
-                operands[n] = [self._input(factor, site, early)]
-            elif factor.kind == "subgoal":
+            if factor.kind in ("tensor", "scalar", "input"):
+                operands[n] = [self.operand(factor, n, site, early, opening, penalised)]
+            elif factor.kind == "subgoal" and factor.has_value:
                 parts = site.child(n, REAL if product.rule.operators else ring, early)
                 if parts is not None:
                     operands[n] = parts
@@ -135,25 +124,38 @@ class Products:
         equal = ops.equal(*(ops.cast(key.arranged(labels), "int32") for key in (one, other)))
         return Operand(ops.cast(equal, self.batch.dtype), labels)
 
-    def _tensor(
-        self, factor: Factor, n: int, site: Site, picks: Picks, opening: Opening | None
+    def operand(
+        self,
+        factor: Factor,
+        n: int,
+        site: Site,
+        picks: Picks,
+        opening: Opening | None,
+        penalised: bool,
     ) -> AnyOperand:
-        batch, found = self.batch, [site.key(n, p) for p in range(len(factor.keys))]
+        """A tensor, a number or a dense input."""
+        batch = self.batch
+        if factor.kind == "input":
+            return self._input(factor, site, picks)
+        if factor.kind == "scalar":
+            number = site.number(n)
+            return Operand(ops.cast(number.array, batch.dtype), number.labels)
+        found = [site.key(n, p) for p in range(len(factor.keys))]
         same = (factor.source, *(identity for _, identity in found))
-        if same in self._read:
-            rows = self._read[same]
-            array = ops.cast(rows.array, batch.dtype)
-            return labelled(array, rows.leading + factor.indices)
-        keys = _regrouped([key for key, _ in found], opening)
-        if any(GROUP in key.labels for key in keys):
-            picks = {}
-        operand, looked_up = batch.store.read(
-            batch.equations.layout, factor.source, keys, factor.indices, picks, batch.dtype
-        )
-        if looked_up is not None:
-            self._read[same] = looked_up
-            if opening is None:
-                batch.looked_up.append((factor.source, looked_up))
+        operand: AnyOperand
+        if (rows := self._read.get(same)) is not None:
+            operand = labelled(ops.cast(rows.array, batch.dtype), rows.leading + factor.indices)
+        else:
+            keys = _regrouped([key for key, _ in found], opening)
+            picks = {} if any(GROUP in key.labels for key in keys) else picks
+            operand, rows = batch.store.read(
+                batch.equations.layout, factor.source, keys, factor.indices, picks, batch.dtype
+            )
+        if rows is not None:
+            self._read[same] = rows
+            if penalised and opening is None and same not in self._counted:
+                self._counted.add(same)
+                batch.looked_up.append((factor.source, rows))
         return operand
 
     def _input(self, factor: Factor, site: Site, picks: Picks) -> Operand:
@@ -227,7 +229,7 @@ class Products:
             self.batch.plans.append((product, log))
         if not product.rule.operators:
             return parts
-        return [ring.lifted(self._operate(body, parts, opening))]
+        return [ring.lifted(self.operate(body, parts, opening))]
 
     def _multiply(
         self,
@@ -247,7 +249,8 @@ class Products:
                 operands.append(contract(private, shown, REAL, log))
         return contract(operands, kept, ring, log)
 
-    def _operate(self, body: Body, parts: list[Operand], opening: Opening | None) -> Operand:
+    def operate(self, body: Body, parts: list[Operand], opening: Opening | None) -> Operand:
+        """Applies the clause's operators to a sum of parts that have its free indices."""
         product, batch = body.product, self.batch
         indices = _numbered(len(product.free))
         parts = merged([part.renamed(product.free, indices) for part in parts], REAL, opening)

@@ -24,12 +24,15 @@ class Store:
 
     def __init__(self, constants: Mapping[str, Any]) -> None:
         self.weights: dict[str, Any] = {}
-        self._given = constants
+        self.set_constants(constants)
+
+    def set_constants(self, constants: Mapping[str, Any]) -> None:
+        self.given = constants
         self._constants: dict[str, Any] = {}
 
     def _constant(self, name: str) -> Any:
         if name not in self._constants:
-            given = self._given[name]
+            given = self.given[name]
             self._constants[name] = (SparseMatrix if sparse.issparse(given) else xp.constant)(given)
         return self._constants[name]
 

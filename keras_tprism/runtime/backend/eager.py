@@ -19,11 +19,13 @@ if _TORCH:
     import torch
 else:
     import jax
+    import jax.extend
 
 where = np.where
 largest = np.max
 nonzero = np.flatnonzero
 length = len
+total = np.sum
 
 
 def plain_python(function: Callable) -> Callable:
@@ -188,3 +190,30 @@ def require_each(fine: Array, error: Callable[[int, np.ndarray], Exception], row
 def require(condition: Array, error: Exception, *details: Array) -> None:
     if is_concrete(condition) and not condition:
         raise error
+
+
+def descending(scores: Array) -> Array:
+    values = np.asarray(ops.convert_to_numpy(_known(ops.stop_gradient(scores))), np.float32) + 0
+    bits = values.view(np.int32).astype(np.int64)
+    return np.where(bits < 0, bits + 2**31, -bits - 1)
+
+
+def _known(array: Array) -> Array:
+    return array if _TORCH else jax.extend.core.concrete_or_error(None, array)
+
+
+def lowest_by_segment(keys: Array, segments: Array, count: int, keep: int) -> Array:
+    order = np.lexsort((keys, segments))
+    ordered = segments[order]
+    return order[arange(len(order)) - np.searchsorted(ordered, ordered) < keep]
+
+
+def placed(values: Array, places: Array, count: int, fill: int) -> Array:
+    result = np.full(count, fill, np.int64)
+    result[places] = values
+    return result
+
+
+def split(array: Array, sizes: Sequence[int]) -> list[Array]:
+    ends = np.cumsum(sizes).tolist()
+    return [array[start:end] for start, end in zip([0, *ends], ends, strict=False)]

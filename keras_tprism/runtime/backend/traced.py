@@ -15,6 +15,7 @@ segment_sum = tf.math.unsorted_segment_sum
 segment_max = tf.math.unsorted_segment_max
 where = tf.where
 largest = tf.reduce_max
+total = tf.reduce_sum
 highest = tf.reduce_max  # Unlike Keras's, it takes an empty batch.
 at_once = tf.init_scope  # A context in which operations run now, even while a step is traced.
 
@@ -208,3 +209,28 @@ def require_each(fine: Array, error: Callable[[int, np.ndarray], Exception], row
 
 def _compiling() -> bool:
     return bool(tf.__internal__.get_enclosing_xla_context())
+
+
+def descending(scores: Array) -> Array:
+    """Integers of 32 bits that rise as the scores fall."""
+    values = tf.cast(tf.stop_gradient(scores), tf.float32)
+    bits = ints(tf.bitcast(tf.where(values == 0, 0.0, values), tf.int32))
+    return tf.where(bits < 0, bits + 2**31, -bits - 1)
+
+
+def lowest_by_segment(keys: Array, segments: Array, count: Array, keep: int) -> Array:
+    """The positions of the `keep` lowest keys of each segment, ordered by segment."""
+    order = argsort(keys)
+    order = tf.gather(order, ints(tf.argsort(tf.gather(segments, order), stable=True)))
+    ordered = tf.gather(segments, order)
+    starts = tf.gather(search(ordered, arange(count)), ordered)
+    return tf.gather(order, nonzero(arange(length(order)) - starts < keep))
+
+
+def placed(values: Array, places: Array, count: Array, fill: int) -> Array:
+    """`count` integers, with the values at their places. Of two for one place, either may win."""
+    return set_rows(tf.fill([count], tf.constant(fill, tf.int64)), places, values)
+
+
+def split(array: Array, sizes: Sequence[Array]) -> list[Array]:
+    return tf.split(array, tf.stack(sizes), num=len(sizes)) if sizes[1:] else [array]

@@ -26,8 +26,9 @@ from keras_tprism.runtime.operands import (
     select,
     total_size,
 )
-from keras_tprism.runtime.products import Body, Picks, total
+from keras_tprism.runtime.products import Body, total
 from keras_tprism.runtime.semirings import REAL, Real
+from keras_tprism.runtime.sites import Picks
 
 _ITEM = "@item"
 

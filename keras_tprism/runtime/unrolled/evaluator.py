@@ -13,8 +13,9 @@ from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation, Evaluator
 from keras_tprism.runtime.operands import ROW, Operand, labelled
-from keras_tprism.runtime.products import Picks, merged, total
+from keras_tprism.runtime.products import merged, total
 from keras_tprism.runtime.semirings import Real
+from keras_tprism.runtime.sites import Picks
 
 Values = dict[Hashable, list[Operand]]
 

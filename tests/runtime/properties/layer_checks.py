@@ -26,7 +26,8 @@ def run(function, ids, weights, traced):
     def step(ids):
         with tf.GradientTape() as tape:
             results = function(ids)
-        gradients = tape.gradient(results[0], weights, unconnected_gradients="zero")
+        values = [weight.value for weight in weights]
+        gradients = tape.gradient(results[0], values, unconnected_gradients="zero")
         return results, [tf.convert_to_tensor(gradient) for gradient in gradients]
 
     if traced:
@@ -50,6 +51,7 @@ def assert_gradient(case, layer, gradients, function):
     parts = []
     for weight, old, gradient in zip(layer.trainable_weights, before, gradients, strict=True):
         parts.append(np.sum((weight.numpy() - old) * gradient))
+        np.testing.assert_allclose(gradient[weight.numpy() == old], 0, atol=1e-9)  # Unused rows.
         weight.assign(old)
     slope = (function(moved(_STEP)) - function(moved(-_STEP))) / (2 * _STEP)
     noise = 1e-8 * abs(function(case.weights)) + 1e-7
@@ -73,7 +75,7 @@ def assert_agrees(case, layer, rows=None, *, traced=False, expected=None, traini
     shares = case.numbers.normal(size=values.shape)
 
     def weighted(ids):
-        output = layer(ids, training=training)
+        output = layer(case.inputs(ids, rows), training=training)
         return [ops.sum(ops.where(counted, output, ops.zeros_like(output)) * shares), output]
 
     def naive(weights):

@@ -1,25 +1,32 @@
 """What a program means, worked out in the most direct way. It uses nothing of the library."""
 
 import itertools
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
 from program_syntax import (
-    REDUCING,
     SIZE,
     SYMBOLS,
+    Aggregate,
+    AnyOf,
+    Attention,
     Call,
     Choice,
+    Compare,
     Cons,
+    Dense,
     Fact,
     OneHot,
     Operator,
     Plain,
     Scalar,
     Tensor,
+    Top,
     alternatives,
     free_indices,
     is_variable,
+    needs_index,
     sizes,
 )
 
@@ -28,9 +35,19 @@ class Meaningless(Exception):
     """The program is ill-formed or diverges, or the language leaves its value open."""
 
 
-def softmax(x):
-    powers = np.exp(x - x.max(-1, keepdims=True))
-    return powers / powers.sum(-1, keepdims=True)
+def softmax(x, axis=-1):
+    powers = np.exp(x - x.max(axis, keepdims=True))
+    return powers / powers.sum(axis, keepdims=True)
+
+
+def reciprocal(x):
+    if (np.abs(x) < 0.02).any():
+        raise Meaningless("a reciprocal is too steep to compare")
+    return 1 / x
+
+
+def rms_norm(x):
+    return x / np.sqrt(np.square(x).mean(-1, keepdims=True) + 1e-5)
 
 
 OPERATORS = {
@@ -45,6 +62,17 @@ OPERATORS = {
     "log_softmax": lambda x: x - np.logaddexp.reduce(x, -1, keepdims=True),
     "l1_norm": lambda x: np.abs(x).sum(-1),
     "l2_norm": lambda x: np.sqrt(np.square(x).sum(-1)),
+    "reciprocal": reciprocal,
+    "rms_norm": rms_norm,
+    "layer_norm": lambda x: rms_norm(x - x.mean(-1, keepdims=True)),
+}
+AGGREGATES = {
+    "sum": np.sum,
+    "mean": np.mean,
+    "max": np.max,
+    "min": np.min,
+    "std": np.std,
+    "logsumexp": np.logaddexp.reduce,
 }
 
 
@@ -66,8 +94,36 @@ def ground(terms, bindings):
     return tuple(bindings[term] if is_variable(term) else term for term in terms)
 
 
+def call_in(atom):
+    return atom.goal if isinstance(atom, Attention | Top) else atom
+
+
+def goal_of(call, bindings):
+    return call.predicate, ground(call.arguments, bindings)
+
+
 def subgoals(body, bindings):
-    return [(a.predicate, ground(a.arguments, bindings)) for a in body if isinstance(a, Call)]
+    """The goals that must have a proof."""
+    return [goal_of(x, bindings) for x in map(call_in, body) if isinstance(x, Call)]
+
+
+def rivals(top, bindings):
+    """The goals that top/3 chooses among, whatever else binds its variable."""
+    return [goal_of(top.goal, {**bindings, top.variable: x}) for x in SYMBOLS["e"]]
+
+
+def needed(body, bindings):
+    tops = [atom for atom in body if isinstance(atom, Top)]
+    return subgoals(body, bindings) + [goal for top in tops for goal in rivals(top, bindings)]
+
+
+def is_chosen(top, bindings, values, training):
+    count = top.counts[0 if training else -1]
+    proved = [goal for goal in rivals(top, bindings) if goal in values]
+    proved.sort(key=lambda goal: -values[goal][1])
+    if len(proved) > count and values[proved[count - 1]][1] - values[proved[count]][1] < 1e-4:
+        raise Meaningless("top/3 would have to cut a tie")
+    return goal_of(top.goal, bindings) in proved[:count]
 
 
 def einsum(operands, kept):
@@ -86,20 +142,44 @@ def extremes(values, count):
     return np.sort(values, axis=-1)[..., : 2 * count]
 
 
+class Way(tuple):
+    """A body without disjunction. An aggregate or an attention spans those of one `clause`."""
+
+    def __new__(cls, body, clause):
+        way = super().__new__(cls, body)
+        way.clause = clause
+        return way
+
+
+def _clause_of(instance):
+    return instance[0].clause
+
+
 class Interpreter:
     """The ground clauses below some goals. A goal is a predicate and its arguments.
 
+    Args:
+        most: How many instances are worth the time.
+
     Attributes:
-        instances: For each true goal, subgoals first: its bodies, each with its bindings.
+        instances: For each true goal, subgoals first: its bodies, each with its bindings. Only
+            weights can tell which of them top/3 leaves out, so those are still here.
+        asked: Every goal that was tried, true or not.
     """
 
-    def __init__(self, program, goals, facts=None):
-        self.program, self.facts = program, program.facts if facts is None else facts
+    def __init__(self, program, goals, facts=None, most=np.inf):
+        self.program, self.facts = program, dict(program.facts if facts is None else facts)
+        for view in program.views:
+            rows = [ground(view.head, x) for x in self._solutions(view.body, [{}])]
+            self.facts[view.predicate] = self.facts.get(view.predicate, []) + rows
         found, waiting = {}, list(goals)
         while waiting:
             if (goal := waiting.pop()) not in found:
                 found[goal] = list(self._instances(*goal))
-                waiting += [below for instance in found[goal] for below in subgoals(*instance)]
+                waiting += [below for instance in found[goal] for below in needed(*instance)]
+                if (most := most - len(found[goal])) < 0:
+                    raise Meaningless("there are too many instances")
+        self.asked = list(found)
         true, count = set(), -1
         while count < len(true):
             count = len(true)
@@ -113,7 +193,7 @@ class Interpreter:
             entered.add(goal)
             own = [x for x in found[goal] if true.issuperset(subgoals(*x))]
             for instance in own:
-                for below in subgoals(*instance):
+                for below in filter(true.__contains__, needed(*instance)):
                     visit(below)
             self.instances[goal] = own
 
@@ -122,14 +202,24 @@ class Interpreter:
 
     def _instances(self, predicate, arguments):
         for clause in (x for x in self.program.clauses if x.predicate == predicate):
-            for body in alternatives(clause.body):
-                answers = matched(clause.head, arguments, {})
-                for atom in body:
-                    answers = [new for old in answers for new in self._answers(atom, old)]
-                distinct = {frozenset(bindings.items()): bindings for bindings in answers}
-                yield from ((body, bindings) for bindings in distinct.values())
+            for atoms in alternatives(clause.body):
+                combines = any(isinstance(atom, Aggregate | Attention) for atom in atoms)
+                body = Way(atoms, id(clause) if combines else object())
+                answers = self._solutions(body, matched(clause.head, arguments, {}))
+                yield from ((body, bindings) for bindings in answers)
+
+    def _solutions(self, body, answers):
+        """The distinct bindings of a body's variables, if every subgoal were true."""
+        for atom in map(call_in, body):
+            answers = [new for old in answers for new in self._answers(atom, old)]
+        return list({frozenset(bindings.items()): bindings for bindings in answers}.values())
 
     def _answers(self, atom, bindings):
+        if isinstance(atom, AnyOf):
+            return [x for fact in atom.facts for x in self._answers(fact, bindings)]
+        if isinstance(atom, Compare):
+            same = matched([atom.left], [bindings[atom.right]], bindings)
+            return same if atom.sign in ("=", "==") else [bindings] * (not same)
         if isinstance(atom, Plain):
             return [{**bindings, **new} for new in atom.answers(bindings)]
         if isinstance(atom, Fact):
@@ -149,16 +239,44 @@ class Interpreter:
         for instances in self.instances.values():
             yield from ((atom, bindings) for body, bindings in instances for atom in body)
 
-    def values(self, weights):
+    def values(self, weights, training=False):
         """For each true goal, its free indices and its tensor."""
-        return self._solve(partial(self._term, weights), sum, np.zeros)
+        return self._solve(partial(self._terms, weights, training), sum, np.zeros)
 
-    def _term(self, weights, body, bindings, values):
+    def _terms(self, weights, training, instances, values):
+        """What one clause adds to one goal."""
+        instances = [x for x in instances if all(goal in values for goal in subgoals(*x))]
+        instances = [
+            (body, x)
+            for body, x in instances
+            if all(is_chosen(top, x, values, training) for top in body if isinstance(top, Top))
+        ]
+        shares, rivalries = [{} for _ in instances], defaultdict(list)
+        for own, (body, bindings) in zip(shares, instances, strict=True):
+            for n, atom in enumerate(body):
+                if isinstance(atom, Attention):
+                    rivalries[id(atom)].append((own, n, *values[goal_of(atom.goal, bindings)]))
+        for members in rivalries.values():
+            logits = np.array([logit for *_, logit in members])
+            for (own, n, names, _), share in zip(members, softmax(logits, 0), strict=True):
+                own[n] = names, share
+        terms = [
+            self._term(weights, body, bindings, values, own)
+            for (body, bindings), own in zip(instances, shares, strict=True)
+        ]
+        for atom in instances[0][0] if instances else ():
+            if isinstance(atom, Aggregate):
+                arrays = np.array([self._aligned(terms[0][0], *term) for term in terms])
+                return [(terms[0][0], AGGREGATES[atom.name](arrays, 0))]
+        return terms
+
+    def _term(self, weights, body, bindings, values, shares=()):
         own, below = self._operands(body, bindings, weights, values)
+        below.update(shares)
         indices = self._free(body, own, below)
         array = einsum([*own.values(), *below.values()], indices)
         for atom in reversed([atom for atom in body if isinstance(atom, Operator)]):
-            if not indices and ("softmax" in atom.name or atom.name in REDUCING):
+            if not indices and needs_index(atom):
                 raise Meaningless("an operator needs a free index")
             array = OPERATORS[atom.name](array)
             indices = indices[: array.ndim]
@@ -185,23 +303,25 @@ class Interpreter:
             return indices, array.reshape(*sizes(indices), -1)
 
         return self._solve(
-            term,
+            lambda instances, values: [term(*x, values) for x in instances],
             lambda arrays: extremes(np.concatenate(arrays, -1), count),
             lambda shape: np.full((*shape, 2 * count), np.nan),
         )
 
-    def _solve(self, term, add, zero):
+    def _solve(self, terms_of, add, zero):
         signatures = self.program.signatures
         values = {g: (signatures[g[0]], zero(sizes(signatures[g[0]]))) for g in self.instances}
         for _ in range(150):
             before = dict(values)
             for goal, instances in self.instances.items():
-                terms = [term(*instance, values) for instance in instances]
+                clauses = [list(x) for _, x in itertools.groupby(instances, _clause_of)]
+                parts = [terms_of(own, values) for own in clauses]
+                terms = [term for part in parts for term in part]
+                if not terms:
+                    del values[goal]
+                    continue
                 first = terms[0][0]
-                if any(
-                    x[0] is instances[0][0] and t[0] != first
-                    for x, t in zip(instances, terms, strict=True)
-                ):
+                if any(indices != first for indices, _ in parts[0]):
                     raise Meaningless("no term is the first")
                 values[goal] = first, add([self._aligned(first, *x) for x in terms])
                 if (np.abs(values[goal][1]) > 1e4).any():
@@ -231,12 +351,14 @@ class Interpreter:
         own, below = {}, {}
         for n, atom in enumerate(body):
             if isinstance(atom, Call):
-                indices, array = values[atom.predicate, ground(atom.arguments, bindings)]
+                indices, array = values[goal_of(atom, bindings)]
                 if atom.renamed and sizes(atom.indices) != sizes(indices):
                     raise Meaningless("a subgoal is given indices of other sizes")
                 below[n] = atom.indices if atom.renamed else indices, array
             elif isinstance(atom, Scalar):
                 own[n] = (), np.array(float(atom.number))
+            elif isinstance(atom, Dense):
+                own[n] = atom.indices, weights["in"][bindings["D"]]
             elif isinstance(atom, OneHot):
                 (key,), size = ground([atom.key], bindings), SIZE[atom.indices[0]]
                 own[n] = atom.indices, np.eye(size)[SYMBOLS["e"].index(key) if size == 5 else key]

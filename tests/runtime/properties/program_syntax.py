@@ -1,6 +1,7 @@
 """Programs as plain data, and their Prolog text.
 
 A term is a variable (a capitalised string), a symbol, an integer, a tuple (a list) or a `Cons`.
+A variable such as "_1" occurs once, and is written `_`.
 """
 
 from collections import Counter
@@ -9,17 +10,24 @@ from dataclasses import dataclass, field
 
 # The sorts of keys and their symbols, which are not in alphabetical order.
 SYMBOLS = {"e": ("c", "a", "e", "b", "d"), "r": ("s", "u", "r", "t"), "p": (0, 1, 2)}
+SYMBOLS["q"] = ("u", "s", "inverse(u)", "inverse(s)")  # Relations under `inverse=True`.
 # An index has one size everywhere. Those of size 5 run over the symbols of sort "e".
 INDICES = {2: "ijk", 3: "lmn", 5: "xyz"}
 SIZE = {index: size for size, names in INDICES.items() for index in names}
 REDUCING = ("l1_norm", "l2_norm")
 
 
+def needs_index(operator):
+    return operator.name.endswith(("softmax", "_norm"))
+
+
 def is_variable(term):
-    return isinstance(term, str) and term[0].isupper()
+    return isinstance(term, str) and (term[0].isupper() or term[0] == "_")
 
 
 def show(term):
+    if isinstance(term, str) and term[0] == "_":
+        return "_"
     return f"[{','.join(map(show, term))}]" if isinstance(term, tuple) else str(term)
 
 
@@ -85,6 +93,16 @@ class OneHot:
 
 
 @dataclass(frozen=True)
+class Dense:
+    """The dense input D. To the interpreter, D is a row's number in the array named "in"."""
+
+    indices: tuple
+
+    def __str__(self):
+        return f"tensor(in(D),{show(self.indices)})"
+
+
+@dataclass(frozen=True)
 class Scalar:
     number: float
     indices = ()
@@ -109,12 +127,68 @@ class Call:
 
 
 @dataclass(frozen=True)
+class Aggregate:
+    name: str
+
+    def __str__(self):
+        return f"aggregate({self.name})"
+
+
+@dataclass(frozen=True)
+class Attention:
+    goal: Call
+
+    @property
+    def indices(self):
+        return self.goal.indices
+
+    def __str__(self):
+        return f"attention({self.goal})"
+
+
+@dataclass(frozen=True)
+class Top:
+    """`counts` is K alone, or K in training and K elsewhere."""
+
+    counts: tuple
+    variable: str
+    goal: Call
+
+    def __str__(self):
+        return f"top({'-'.join(map(str, self.counts))},{self.variable},{self.goal})"
+
+
+@dataclass(frozen=True)
 class Fact:
+    """A goal of a table of facts, or of one of the program's `views`."""
+
     name: str
     arguments: tuple
 
     def __str__(self):
         return compound(self.name, self.arguments)
+
+
+@dataclass(frozen=True)
+class AnyOf:
+    """A disjunction of facts with the same variables, which is one plain goal."""
+
+    facts: tuple
+
+    def __str__(self):
+        return f"( {' ; '.join(map(str, self.facts))} )"
+
+
+@dataclass(frozen=True)
+class Compare:
+    """Both sides are bound, except that `=` may bind the left one."""
+
+    left: str
+    sign: str
+    right: str
+
+    def __str__(self):
+        return f"{self.left} {self.sign} {self.right}"
 
 
 @dataclass(frozen=True)
@@ -165,20 +239,23 @@ class Clause:
 
 @dataclass
 class Program:
-    """The goal is `top(*variables)`. `signatures` has each predicate's usual free indices, and
-    `domains` the values that each variable of the goal may take."""
+    """The goal is `name(*variables)`. `signatures` has each predicate's usual free indices, and
+    `domains` the values that each variable of the goal may take. `views` are the clauses of plain
+    predicates over facts, each after those that it calls."""
 
     domains: dict = field(default_factory=dict)
     clauses: list = field(default_factory=list)
     signatures: dict = field(default_factory=dict)
     facts: dict = field(default_factory=dict)
+    views: list = field(default_factory=list)
+    name: str = "top"
 
     @property
     def goal(self):
-        return compound("top", tuple(self.domains))
+        return compound(self.name, tuple(self.domains))
 
     def __str__(self):
-        ordered = sorted(self.clauses, key=lambda clause: clause.predicate)
+        ordered = sorted(self.clauses + self.views, key=lambda clause: clause.predicate)
         return "\n".join(map(str, ordered))
 
 

@@ -7,6 +7,7 @@ from random import Random
 
 import numpy as np
 import pandas as pd
+import pytest
 from naive_interpreter import Interpreter, Meaningless, ground, row_of
 from program_syntax import (
     SIZE,
@@ -28,18 +29,25 @@ from scipy import sparse
 import keras_tprism as tp
 
 
-def seeds(count):
-    """`TPRISM_SEEDS=40` runs the first 40 seeds of every test, and `40:60` the next 20."""
-    return range(*map(int, os.environ.get("TPRISM_SEEDS", str(count)).split(":")))
+def seeds(count, slow=0):
+    """`TPRISM_SEEDS=40` runs the first 40 seeds of every test, and `40:60` the next 20.
+
+    Args:
+        slow: How many more seeds `--slow` adds.
+    """
+    if "TPRISM_SEEDS" in os.environ:
+        return range(*map(int, os.environ["TPRISM_SEEDS"].split(":")))
+    more = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(count, count + slow)]
+    return [*range(count), *more]
 
 
 @contextlib.contextmanager
-def drawn(family, seed, *, fit=lambda case: True, **options):
+def drawn(family, seed, *, fit=lambda case: True, kind=None, **options):
     """The seed's first case that has a meaning and is `fit`. A failure shows its program."""
     random = Random(f"{getattr(family, 'func', family).__name__} {seed} {sorted(options.items())}")
     for _ in range(500):
         with contextlib.suppress(Meaningless):
-            case = Case(family, random, **options)
+            case = (kind or Case)(family, random, **options)
             if fit(case):
                 break
     else:
@@ -47,6 +55,7 @@ def drawn(family, seed, *, fit=lambda case: True, **options):
     try:
         yield case
     except Exception:
+        print(f"% seed {seed}, options {options}")
         print(f"{case.source}\n% goal {case.program.goal}, rows {case.rows}")
         print(f"% facts {case.program.facts}\n% constants {list(case.constants)}")
         raise
@@ -141,6 +150,10 @@ class Case:
     def frame(self, rows):
         return pd.DataFrame(list(rows), columns=list(self.program.domains))
 
+    def inputs(self, ids, rows):
+        """What the layer is called with."""
+        return ids
+
     def layer(self, adapt=None, **options):
         """A layer that has the case's weights."""
         layer = tp.TPrismLayer(
@@ -171,6 +184,10 @@ class Case:
     def assign(self, layer, weights):
         for text, (name, place) in self.places().items():
             layer.set_tensor(text, weights[name][place])
+
+    def in_training(self, rows, weights=None, own=None):
+        """The goals' values in training, each as a candidate for the row of `own` beside it."""
+        return self.expected(rows, weights)
 
     def expected(self, rows, weights=None, interpreter=None):
         """The goals' values: sums, or best proofs. They are never logarithms."""

@@ -21,6 +21,7 @@ from program_syntax import (
     Tensor,
     alternatives,
     free_indices,
+    needs_index,
     show,
     sizes,
 )
@@ -33,7 +34,7 @@ def result_of(body):
     """The indices of a body without disjunction, or None if an operator lacks one."""
     indices = free_indices(body, [i for atom in body for i in getattr(atom, "indices", ())])
     for atom in reversed([atom for atom in body if isinstance(atom, Operator)]):
-        if not indices and ("softmax" in atom.name or atom.name in REDUCING):
+        if not indices and needs_index(atom):
             return None
         indices = indices[:-1] if atom.name in REDUCING else indices
     return indices
@@ -48,6 +49,7 @@ class Writer:
         onehots, switches, operators: How often these are used.
         uniform: Whether all clauses of a predicate have the same indices in the same order.
         always_rename: Whether every call goes through subgoal/2.
+        more_operators: Names to draw beside the usual ones.
     """
 
     random: Random
@@ -58,6 +60,7 @@ class Writer:
     operators: float = 0.3
     uniform: bool = False
     always_rename: bool = False
+    more_operators: tuple = ()
 
     def chance(self, probability):
         return self.random.random() < probability
@@ -151,7 +154,7 @@ class Writer:
         operators = []
         while len(operators) < 2 and self.chance(self.operators):
             names = _NOT_NEGATIVE + (("neg", "log_softmax") if self.signed else ())
-            operators.append(Operator(self.random.choice(names)))
+            operators.append(Operator(self.random.choice(names + self.more_operators)))
         wanted = [*wanted, *(self.index() for x in operators if x.name in REDUCING)]
         explicit = self.chance(0.3)
         once = () if explicit else free_indices((), shown())

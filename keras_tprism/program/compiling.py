@@ -1,0 +1,146 @@
+"""From a program's text to its compiled form. Facts are joined in the step wherever they can be."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+
+from keras_tprism.equations.derive import Known, derive
+from keras_tprism.equations.form import Declarations, Equations, fact_axis
+from keras_tprism.equations.join_order import obstacle
+from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.program.facts import with_inverses
+from keras_tprism.prolog import SearchResult, Source
+
+_MOST_SPARE_ENTRIES = 2**26
+
+
+def compile_program(
+    source: Source, asked: str | None, declarations: Declarations
+) -> CompiledProgram:
+    """Checks the program, and searches it if that needs no data."""
+    fallback = None
+    if source.facts:
+        try:
+            if joined := _joined(source, asked, declarations):
+                _warn_of_labels(joined)
+                return joined
+        except ProgramError as error:
+            fallback = str(error)
+        except DataError as error:
+            if declarations.hide is not None:
+                raise
+            fallback = str(error)
+            warnings.warn(
+                f"The facts are searched by Prolog, and not joined: {error}", stacklevel=3
+            )
+    answer = source.search(asked)
+    if len(answer.roots) and answer.roots[0] < 0:
+        raise ProgramError(f"the goal {answer.goal.text} has no proof.", source.name)
+    program = _derived(source, asked, declarations, answer, fallback)
+    _warn_of_labels(program)
+    return program
+
+
+def _joined(
+    source: Source, asked: str | None, declarations: Declarations
+) -> CompiledProgram | None:
+    """None if there is nothing to join. An error says what stands in the way."""
+    answer = source.search(asked, joins=True)
+    if not answer.graph.joins:
+        return None
+    program = _derived(source, asked, declarations, answer)
+    if declarations.inverse and (names := _invertible(program)):
+        facts = {**source.facts, **{name: with_inverses(source.facts[name]) for name in names}}
+        source = replace(source, facts=facts)
+        declarations = replace(declarations, facts=facts, inverted=(*declarations.inverted, *names))
+        answer = source.search(asked, joins=True) if answer.read_facts else answer
+        program = _derived(source, asked, declarations, answer)
+    if problem := obstacle(program.equations):
+        raise problem
+    if declarations.hide is None:
+        _require_filled_tables(program.equations)
+    return program
+
+
+def _derived(
+    source: Source,
+    asked: str | None,
+    declarations: Declarations,
+    answer: SearchResult,
+    fallback: str | None = None,
+) -> CompiledProgram:
+    for index in declarations.ranges:
+        if not source.mentions(index):
+            raise ProgramError(
+                f"index_ranges= names {index!r}, which is not an index of the program. Those "
+                f"with a range are: {', '.join(answer.ranges) or 'none'}.",
+                source.name,
+            )
+    declarations = replace(declarations, ranges={**answer.ranges, **declarations.ranges})
+    _check_goal(answer, declarations, f"\nThe facts are not joined: {fallback}" * bool(fallback))
+    equations = derive(answer.goal, answer.graph, answer.roots, declarations, Known())
+    reads_facts = answer.read_facts or bool(answer.goal.slots("structural"))
+    program = CompiledProgram(source, asked, declarations, equations, answer.outline)
+    return replace(program, fallback=fallback, reads_facts=reads_facts)
+
+
+def _invertible(program: CompiledProgram) -> tuple[str, ...]:
+    """The facts that are like the goal: as many columns, and its entities at both ends."""
+    columns, vocabularies = program.goal.columns, program.layout.vocabularies
+    entities = program.vocabulary(columns[0])[0]
+    return tuple(
+        name
+        for name, ids in program.equations.facts.items()
+        if name not in program.declarations.inverted
+        and ids.shape[1] == len(columns)
+        and all(vocabularies[fact_axis(name, column)] is entities for column in (0, 2))
+    )
+
+
+def _require_filled_tables(equations: Equations) -> None:
+    """A weight for each edge would get a row for each pair of nodes. The search knows the edges."""
+    layout = equations.layout
+    for product in (product for kind in equations.kinds for product in kind.products):
+        facts = [set(factor.keys) for factor in product.factors if factor.kind == "fact"]
+        for factor in (x for x in product.factors if x.kind == "tensor"):
+            tensor, keys = layout.tensors[factor.source], set(factor.keys) - {None}
+            entries = math.prod(layout.sizes.get(axis, 1) for axis in tensor.axes)
+            large = entries > _MOST_SPARE_ENTRIES and not tensor.constant
+            if large and len(keys) > 1 and any(keys <= fact for fact in facts):
+                raise product.rule.clause.error(
+                    f"{tensor.name} would need a row for every combination of its keys."
+                )
+
+
+def _warn_of_labels(program: CompiledProgram) -> None:
+    goal = program.goal
+    for slot in set(goal.slots("label")) & set(goal.columns[:-1]):
+        if goal.variables[slot] == f"Arg{slot + 1}":  # The program left it unnamed.
+            continue
+        warnings.warn(
+            f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
+            "effect. Is the variable misspelt in a clause?",
+            stacklevel=4,
+        )
+
+
+def _check_goal(answer: SearchResult, declarations: Declarations, reason: str) -> None:
+    goal, hide = answer.goal, declarations.hide
+    if declarations.inverse and (
+        len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]
+    ):
+        raise ProgramError(
+            "inverse=True needs a goal whose first three columns are lookups: subject, relation "
+            f"and object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
+            + reason
+        )
+    if hide is not None and not (
+        answer.graph.joins and declarations.facts[hide].arity == len(goal.columns)
+    ):
+        raise ProgramError(
+            f"hide={hide!r} needs facts with the goal's columns, which are joined in the step."
+            + reason
+        )

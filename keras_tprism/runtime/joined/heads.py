@@ -1,0 +1,151 @@
+"""Combines the instances that share a head, and so answers a demand."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from keras_tprism.equations.join_graph import JoinBody, Variable, is_total
+from keras_tprism.runtime import reductions
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.joined.bindings import Bindings, Context
+from keras_tprism.runtime.joined.demands import Answers, Columns, Demand, Scheduler, Task, together
+from keras_tprism.runtime.joined.instances import Instances
+from keras_tprism.runtime.joined.tables import (
+    MOST_ROWS,
+    Column,
+    Table,
+    given,
+    numbered_together,
+    picked,
+    representatives,
+)
+from keras_tprism.runtime.operands import Array, stacked
+from keras_tprism.runtime.operators import dropout_rate
+from keras_tprism.runtime.products import Products
+from keras_tprism.runtime.semirings import REAL
+
+Segments = Sequence[Array | None]  # By body, each instance's head. None if they are the heads.
+
+
+class Heads:
+    """The relations of one batch."""
+
+    def __init__(self, context: Context, products: Products) -> None:
+        self._context, self._products = context, products
+        self.scheduler = Scheduler(self._solve)
+
+    def _solve(self, demand: Demand) -> Task[Answers]:
+        node = demand.node
+        joined = yield from together([self._bindings(body, demand) for body in node.bodies])
+        opened = [p for p in node.parameters if p not in demand.bound]
+        table, columns, segments = _heads_of(demand, joined, opened)
+        values = self.combined(joined, segments, table, table.size, penalised=True)
+        proved = None
+        certain = any(map(is_total, node.bodies)) or any(rows is None for rows in segments)
+        if not opened and not certain:
+            every = xp.concat(segments)
+            proved = xp.placed(every * 0, every, table.size, 1) == 0
+        return self._with_earlier_noise(Answers(demand, table, columns, values, proved))
+
+    def _bindings(self, body: JoinBody, demand: Demand) -> Task[Bindings]:
+        bindings = Bindings(self._context, body, demand.ring, demand.table, demand.bound)
+        yield from bindings.evaluate((yield from bindings.join()))
+        return bindings
+
+    def combined(
+        self,
+        joined: Sequence[Bindings],
+        segments: Segments,
+        heads: Table | None,
+        count: Array,
+        penalised: bool,
+    ) -> Array:
+        """The values of `count` heads, which are the rows of `heads` if that is given."""
+        ring, shares = joined[0].ring, _attention(joined, segments, count)
+        groups: defaultdict[Hashable, list[int]] = defaultdict(list)
+        for n, bindings in enumerate(joined):
+            rule = bindings.body.product.rule
+            groups[None if ring is not REAL else rule.site or -1 - n].append(n)
+        sums = []
+        for members in groups.values():
+            parts = [Instances(joined[n], self._products, shares[n], penalised) for n in members]
+            alone = len(members) == 1 and segments[members[0]] is not None
+            arrays = [part.values(heads if alone else None) for part in parts]
+            name = joined[members[0]].body.product.rule.aggregate
+            if len(members) == 1 and not alone and name != "std":
+                sums.append(ring.add(arrays) if ring.tail else arrays[0])
+                continue
+            array, rows = stacked(arrays), xp.concat([_rows(segments[n], count) for n in members])
+            if ring is not REAL:
+                return ring.segment(array, rows, count)
+            array = reductions.aggregated(name, array, rows, count)
+            sums.append(
+                array if heads is None or parts[0].complete else parts[0].finish(array, heads)
+            )
+        return sum(sums[1:], sums[0])
+
+    def _with_earlier_noise(self, answers: Answers) -> Answers:
+        """A dropout mask belongs to a ground goal, so one that is met again keeps its value."""
+        demand, table = answers.demand, answers.table
+        operators = (x for body in demand.node.bodies for x in body.product.rule.operators)
+        if not self._context.batch.training or not any(map(dropout_rate, operators)):
+            return answers
+        for earlier in self.scheduler.earlier(demand):
+            columns, size = answers.columns, earlier.table.size
+            sides = [[x.table.ids(x.columns[p]) for p in columns] for x in (earlier, answers)]
+            bounds = [column.bound for column in columns.values()]
+            rows = numbered_together(sides, bounds, [size, table.size])[1][1]
+            rows = xp.where(rows < size, rows, size + xp.arange(table.size))
+            answers = replace(
+                answers, values=xp.take(stacked([earlier.values, answers.values]), rows)
+            )
+        return answers
+
+
+def _rows(segments: Array | None, count: Array) -> Array:
+    return xp.arange(count) if segments is None else segments
+
+
+def _heads_of(
+    demand: Demand, joined: Sequence[Bindings], opened: Sequence[Variable]
+) -> tuple[Table, Columns, Segments]:
+    """A table of the goals, its columns, and where each body's instances go."""
+    asked, tables = demand.table, [bindings.table for bindings in joined]
+    if not opened:
+        return asked, demand.bound, [None if x is asked else x.rows_in(asked) for x in tables]
+    found = {p: joined[0].columns[p] for p in opened}
+    same = all(x.table is tables[0] and found.items() <= x.columns.items() for x in joined)
+    if same and tables[0].key <= asked.columns().union(found.values()):
+        return tables[0], {**demand.bound, **found}, [None] * len(joined)
+    sides = [[x.table.rows_in(asked), *map(x.ids, opened)] for x in joined]
+    columns = {p: Column(column.bound) for p, column in found.items()}
+    bounds = [MOST_ROWS, *(column.bound for column in columns.values())]
+    count, segments, every = numbered_together(sides, bounds, [table.size for table in tables])
+    first = given(representatives(every, count))
+    rows, *ids = (picked(xp.concat, parts, first) for parts in zip(*sides, strict=True))
+    estimate = sum(x.table.estimate_of([*asked.key, *map(x.columns.get, opened)]) for x in joined)
+    own = dict(zip(columns.values(), ids, strict=True))
+    table = Table(count, estimate, asked.key.union(own), own, {asked: rows})
+    return table, {**demand.bound, **columns}, segments
+
+
+def _attention(
+    joined: Sequence[Bindings], segments: Segments, count: Array
+) -> list[dict[int, Array]]:
+    """By body and factor, each instance's share of the attention of its head."""
+    rivals = defaultdict(list)
+    for n, bindings in enumerate(joined):
+        for call in bindings.body.calls:
+            if call.atom.use == "attention":
+                rivals[call.atom.site].append((n, call.factor))
+    shares: list[dict[int, Array]] = [{} for _ in joined]
+    for members in rivals.values():
+        logits = stacked([joined[n].found[f].at(joined[n].table) for n, f in members])
+        rows = xp.concat([_rows(segments[n], count) for n, _ in members])
+        softmax = reductions.softmax(logits, rows, count)
+        parts = xp.split(softmax, [joined[n].table.size for n, _ in members])
+        for (n, factor), part in zip(members, parts, strict=True):
+            shares[n][factor] = part
+    return shares

@@ -1,0 +1,152 @@
+"""The value of each instance of a body whose conditions have been joined."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+from keras import ops
+from scipy import sparse
+
+from keras_tprism.equations.contraction_order import Step
+from keras_tprism.equations.form import Factor
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.contraction import contract
+from keras_tprism.runtime.joined.bindings import BATCH_ROW, Bindings
+from keras_tprism.runtime.joined.factors import Elimination, Placed
+from keras_tprism.runtime.joined.tables import Table
+from keras_tprism.runtime.operands import INSTANCE, Array, Operand, labelled
+from keras_tprism.runtime.products import Body, Products, total
+from keras_tprism.runtime.semirings import REAL, Real
+from keras_tprism.runtime.sites import GroundSite, Picks
+
+
+class Instances:
+    """Args:
+    shares: By factor, each instance's attention.
+    penalised: Whether the rows that it reads count for the regulariser.
+    """
+
+    def __init__(
+        self, bindings: Bindings, products: Products, shares: Mapping[int, Array], penalised: bool
+    ) -> None:
+        self._bindings, self._products, self._shares = bindings, products, shares
+        self._product, self._penalised = bindings.body.product, penalised
+        self._log: list[Step] = []
+        self._later: list[Placed] = []
+        self._labels: tuple[str, ...] = ()
+
+    def values(self, heads: Table | None) -> Array:
+        """By instance. Factors that only depend on `heads`, if given, may be left to `finish`."""
+        bindings, product, ring = self._bindings, self._product, self._bindings.ring
+        if ring is not REAL or any(map(self._needs_picks, product.factors)):
+            body = self._products.gather(
+                product, self._site(bindings.table), ring, None, self._penalised
+            )
+            value = total(self._products.evaluate(self._spread(body), ring, None), ring, None)
+        else:
+            value = self._eliminated(heads)
+        labels = tuple(x for x in value.labels if x != INSTANCE)
+        self._labels = labels if self._later else self._in_order()
+        return value.spread((INSTANCE, *self._labels), {INSTANCE: bindings.table.size})
+
+    @property
+    def complete(self) -> bool:
+        return not self._later
+
+    def finish(self, sums: Array, heads: Table) -> Array:
+        """Applies what `values` left, to the sum for each head."""
+        operands = [Operand(sums, (INSTANCE, *self._labels))]
+        operands += [factor.at(heads) for factor in self._later]
+        value = contract(operands, self._product.free, REAL, self._log)
+        return value.arranged((INSTANCE, *self._in_order()))
+
+    def _in_order(self) -> tuple[str, ...]:
+        product = self._product
+        return (*(product.result[n] for n in product.order), *self._bindings.ring.tail)
+
+    def _needs_picks(self, factor: Factor) -> bool:
+        constant = factor.kind == "tensor" and self._products.batch.store.given.get(factor.source)
+        return factor.kind == "onehot" or sparse.issparse(constant)
+
+    def _spread(self, body: Body) -> Body:
+        """An operator such as dropout must see each instance, even if they are all alike."""
+        if not self._product.rule.operators or not self._operates_each():
+            return body
+        ones = ops.ones_like(
+            ops.cast(xp.arange(self._bindings.table.size), self._products.batch.dtype)
+        )
+        return Body(
+            body.product,
+            {**body.operands, -1 - len(body.picks): [Operand(ones, (INSTANCE,))]},
+            body.picks,
+        )
+
+    def _operates_each(self) -> bool:
+        operators = self._products.batch.operators
+        return any(operators.function(x) is None for x in self._product.rule.operators)
+
+    def _site(self, table: Table | None) -> _TableSite:
+        body, dtype = self._bindings.body, self._products.batch.dtype
+        return _TableSite(body.product, body.instance, dtype, self._bindings, table, self._shares)
+
+    def _placed(self, n: int, factor: Factor) -> Placed:
+        bindings, table = self._bindings, self._bindings.table
+        if n in self._shares:
+            return Placed(labelled(self._shares[n], (INSTANCE, *factor.indices)), table)
+        if factor.kind == "subgoal":
+            found = bindings.found[n]
+            return Placed(
+                labelled(found.values, (INSTANCE, *factor.indices)), found.home, found.rows
+            )
+        variables = [BATCH_ROW] if factor.kind == "input" else [x.number for x in factor.keys if x]
+        home = table.projected([bindings.columns[v] for v in variables]) if variables else None
+        operand = self._products.operand(factor, n, self._site(home), {}, None, penalised=False)
+        assert isinstance(operand, Operand)
+        counts = factor.kind == "tensor" and factor.source in self._products.batch.penalised
+        if self._penalised and counts:  # Once for each instance.
+            self._products.operand(factor, n, self._site(table), {}, None, penalised=True)
+        return Placed(operand, home)
+
+    def _eliminated(self, heads: Table | None) -> Operand:
+        product, table, batch = self._product, self._bindings.table, self._products.batch
+        if batch.plans is not None:
+            batch.plans.append((product, self._log))
+        factors = [self._placed(n, x) for n, x in enumerate(product.factors) if x.has_value]
+        factors = factors or [Placed(Operand(ops.ones((), batch.dtype), ()))]
+        plan, later = Elimination(table, factors, product.free, self._log), frozenset[int]()
+        linear = not product.rule.operators and product.rule.aggregate in ("sum", "mean")
+        if heads is not None and linear:
+            reached = heads.ancestors()
+            known = [n for n, x in enumerate(factors) if x.home is None or x.home in reached]
+            later = plan.split(known, heads.estimate)
+            self._later = [factors[n] for n in sorted(later)]
+        value = plan.product(without=later)
+        operand = value.at(table)  # An operator must not see what is no instance, and may be zero.
+        if not product.rule.operators:
+            return operand
+        if self._operates_each():
+            labels = (INSTANCE, *(x for x in operand.labels if x != INSTANCE))
+            operand = Operand(operand.spread(labels, {INSTANCE: table.size}), labels)
+        return self._products.operate(Body(product, {}, {}), [operand], None)
+
+
+@dataclass(frozen=True)
+class _TableSite(GroundSite):
+    bindings: Bindings
+    table: Table | None
+    shares: Mapping[int, Array]
+
+    def variable(self, number: int) -> tuple[Operand, Hashable]:
+        assert self.table is not None
+        column = self.bindings.columns[number]
+        return Operand(self.table.ids(column), (INSTANCE,)), (self.table, column)
+
+    def rows(self) -> Operand:
+        return self.variable(BATCH_ROW)[0]
+
+    def child(self, factor: int, ring: Real, picks: Picks) -> list[Operand]:
+        assert self.table is not None
+        values = self.shares.get(factor)
+        values = self.bindings.found[factor].at(self.table) if values is None else values
+        return [labelled(values, (INSTANCE, *self.product.factors[factor].indices, *ring.tail))]

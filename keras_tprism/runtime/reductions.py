@@ -1,0 +1,60 @@
+"""What `aggregate/1`, `attention/1` and `top/3` do with the instances that share a head.
+
+Each takes an array with a row for each instance, each instance's segment, and their number.
+"""
+
+from __future__ import annotations
+
+from keras import ops
+
+from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.operands import Array, Size
+from keras_tprism.runtime.operators import safe_sqrt
+
+
+def aggregated(name: str, values: Array, segments: Array, count: Size) -> Array:
+    """The rows of each segment, combined entry by entry. A segment without rows gets zero."""
+    if name == "sum":
+        return xp.segment_sum(values, segments, count)
+    column = (-1, *[1] * (len(values.shape) - 1))
+    ones = ops.ones(ops.shape(values)[:1], values.dtype)
+    sizes = ops.reshape(xp.segment_sum(ones, segments, count), column)
+    if name in ("max", "min"):
+        sign = 1 if name == "max" else -1
+        return ops.where(sizes > 0, sign * xp.segment_max(sign * values, segments, count), 0)
+    if name == "logsumexp":
+        shift, _, sums = _exponentials(values, segments, count)
+        return ops.where(sizes > 0, ops.log(ops.where(sizes > 0, sums, 1)) + shift, 0)
+    sizes = ops.maximum(sizes, 1)
+    if name == "mean":
+        return xp.segment_sum(values, segments, count) / sizes
+    # Measured from one of the values, equal ones deviate by exactly zero.
+    values = values - xp.take(_highest(values, segments, count), segments)
+    deviations = values - xp.take(xp.segment_sum(values, segments, count) / sizes, segments)
+    return safe_sqrt(xp.segment_sum(ops.square(deviations), segments, count) / sizes)
+
+
+def softmax(values: Array, segments: Array, count: Size) -> Array:
+    """Each row's share of its segment, entry by entry."""
+    _, powers, sums = _exponentials(values, segments, count)
+    return powers / xp.take(sums, segments)
+
+
+def _exponentials(values: Array, segments: Array, count: Size) -> tuple[Array, Array, Array]:
+    shift = _highest(values, segments, count)
+    powers = ops.exp(values - xp.take(shift, segments))
+    return shift, powers, xp.segment_sum(powers, segments, count)
+
+
+def _highest(values: Array, segments: Array, count: Size) -> Array:
+    highest = xp.segment_max(ops.stop_gradient(values), segments, count)
+    return ops.stop_gradient(ops.where(ops.isfinite(highest), highest, 0))
+
+
+def best(scores: Array, segments: Array, ties: Array, count: Size, keep: int) -> Array:
+    """The positions of the `keep` highest scores of each segment, ordered by segment.
+
+    Of equal scores, that with the lower entry in `ties` wins. Those are below 2**31.
+    """
+    keys = xp.descending(scores) * 2**31 + xp.ints(ties)
+    return xp.lowest_by_segment(keys, xp.ints(segments), count, keep)
