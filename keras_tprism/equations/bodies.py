@@ -107,7 +107,8 @@ class BodyReader:
         assert isinstance(callee, int)
         predicate = self.kinds[callee].predicate
         passed = tuple(
-            key and parameter_axis(predicate, parameter(n)) for n, key in enumerate(to.keys)
+            parameter_axis(predicate, parameter(n)) if key else None
+            for n, key in enumerate(to.keys)
         )
         return Factor("call", None, (), to.keys, passed, offset)
 

@@ -34,6 +34,12 @@ class Call:
     node: Node
     variables: Mapping[Variable, Variable]
 
+    @cached_property
+    def rivals(self) -> frozenset[Variable]:
+        """The parameters among whose values a top chooses. They are always asked for open."""
+        rival = self.atom.rival
+        return frozenset(p for p, v in self.variables.items() if rival and v == rival.number)
+
 
 Condition: TypeAlias = Lookup | Call
 

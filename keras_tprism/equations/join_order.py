@@ -71,14 +71,11 @@ class JoinOrder:
 
     def _call_cost(self, call: Call, given: Bound, complete: bool) -> float:
         use = call.atom.use
-        if (use == "absent" and not complete) or not self.produces(call.node, given):
+        if (use == "absent" and not complete) or not self.produces(call.node, given - call.rivals):
             return math.inf
         if use == "top":
-            rival = call.atom.rival and call.atom.rival.number
-            others = {at for at, variable in call.variables.items() if variable != rival}
-            if len(others) == len(call.variables):
-                return math.inf
-            return 0.75 if given >= others else 1e12
+            alone = given | call.rivals >= call.variables.keys()
+            return math.inf if not call.rivals else 0.75 if alone else 1e12
         if complete:
             return 0.6 if use in ("view", "absent") else 1e15
         return ANSWERS if given else 1e12

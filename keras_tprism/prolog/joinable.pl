@@ -104,11 +104,11 @@ joinable(msw(Switch, Value), In, and(Check, msw(Switch, Value))) :-
     !,
     checked(msw(Switch, Value), In, Check).
 joinable(subgoal(Goal, Use), In, Joinable) :- !, called(Goal, Goal, Use, In, Joinable).
-joinable(top(K, X, Goal, Rival-Open), In, and(Best, and(run(Produced), Same))) :-
+joinable(top(K, X, Goal, Rival-Open), In, and(run(Held), and(Best, Same))) :-
     !,
-    In = in(Id, _, _, _, _),
+    In = in(Id, _, Variables, _, _),
+    Held = joins:hold(Id, Variables, Rival),
     called(Open, top(K, X, Goal), top(K, Rival), In, Best),
-    Produced = joins:produced(Id, Rival),
     compared(X = Rival, true, In, Same).
 joinable(Part, _, Part).
 

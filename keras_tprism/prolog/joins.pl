@@ -163,9 +163,6 @@ compares(Clause, A, B) :-
     ;   refuse(Clause, "it compares an argument with a pattern")
     ).
 
-produced(Clause, X) :-
-    ( placeholder(X) -> true ; refuse(Clause, "its top/3 chooses among values that are no facts") ).
-
 needs_join(Goal) :- ( has_placeholder(Goal) ; reads_facts(Goal) ), !.
 
 reads_facts(Body) :-

@@ -98,7 +98,8 @@ def fingerprint(layer: TPrismLayer, settings: Settings, frames: Sequence[pd.Data
     ]
     arrays += [relation.codes for relation in compiled.declarations.facts.values()]
     arrays += [
-        x.data if sparse.issparse(x) else x for x in compiled.declarations.constants.values()
+        np.asarray(x.data if sparse.issparse(x) else x)
+        for x in compiled.declarations.constants.values()
     ]
     digest = hashlib.sha256(repr([*described, [array.shape for array in arrays]]).encode())
     for array in arrays:

@@ -4,8 +4,8 @@ Takes: equations whose clauses have variables, and a batch.
 Gives: values.
 Imports: the files of `runtime` below `choice`.
 
-`evaluator` and `rows` start at the batch. `demands` gathers what is asked of each predicate, so that
-it is computed once. `bindings` joins a body's conditions into one of the `tables`, reading `facts`.
+`evaluator` and `rows` start at the batch. `demands` gathers what is asked of each predicate, to
+compute it once. `bindings` joins a body's conditions into one of the `tables`, reading `facts`.
 `instances` multiplies their `factors`, and `heads` combines those that share a head.
 """
 

@@ -161,7 +161,8 @@ class Bindings:
 
     def _demand(self, call: Call) -> Demand:
         node = call.node
-        bound = {p: self.columns[v] for p, v in call.variables.items() if v in self.columns}
+        passed = ((p, v) for p, v in call.variables.items() if p not in call.rivals)
+        bound = {p: self.columns[v] for p, v in passed if v in self.columns}
         if node.reads_inputs or not node.relations.isdisjoint(self.context.hidden):
             bound[BATCH_ROW] = self.columns[BATCH_ROW]
         plain = self.body.product.rule.operators or call.atom.use != "factor"
@@ -169,17 +170,18 @@ class Bindings:
 
     def _best(self, call: Call, answers: Answers) -> Answers:
         """The highest answers for each binding of the other variables. They lose their values."""
-        assert call.atom.rival is not None
         table, columns = answers.table, answers.columns
         first = {v: p for p, v in reversed(list(call.variables.items()))}
         for p, variable in call.variables.items():
             if p != first[variable]:
                 equal = table.ids(columns[p]) == table.ids(columns[first[variable]])
                 table = table.subset(xp.nonzero(equal))
-        rival = call.atom.rival.number
-        others = [c for p, c in columns.items() if call.variables.get(p) != rival]
+        others = [column for p, column in columns.items() if p not in call.rivals]
         groups, keep = table.projected(others), call.atom.keep[not self.context.batch.training]
-        scores, ties = table.spread(answers.values, answers.table), table.ids(columns[first[rival]])
+        scores, ties = (
+            table.spread(answers.values, answers.table),
+            table.ids(columns[min(call.rivals)]),
+        )
         rows = reductions.best(scores, table.rows_in(groups), ties, groups.size, keep)
         best = table.subset(rows, min(table.estimate, groups.estimate * keep))
         return Answers(answers.demand, best, columns, None)

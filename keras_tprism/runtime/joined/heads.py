@@ -125,7 +125,9 @@ def _heads_of(
     count, segments, every = numbered_together(sides, bounds, [table.size for table in tables])
     first = given(representatives(every, count))
     rows, *ids = (picked(xp.concat, parts, first) for parts in zip(*sides, strict=True))
-    estimate = sum(x.table.estimate_of([*asked.key, *map(x.columns.get, opened)]) for x in joined)
+    estimate = sum(
+        x.table.estimate_of([*asked.key, *(x.columns[p] for p in opened)]) for x in joined
+    )
     own = dict(zip(columns.values(), ids, strict=True))
     table = Table(count, estimate, asked.key.union(own), own, {asked: rows})
     return table, {**demand.bound, **columns}, segments

@@ -40,8 +40,8 @@ class Table:
         links: Mapping[Table, Lazy],
     ) -> None:
         self.size, self.estimate, self.key = size, max(estimate, 1.0), frozenset(key)
-        self._own = {column: cache(ids) for column, ids in own.items()}
-        self._links = {table: cache(rows) for table, rows in links.items()}
+        self._own: dict[Column, Lazy] = {column: cache(ids) for column, ids in own.items()}
+        self._links: dict[Table, Lazy] = {table: cache(rows) for table, rows in links.items()}
         self._rows: dict[Table, Array] = {}
         self._routes: dict[Table, Table] = {}
 
@@ -83,7 +83,8 @@ class Table:
 
     def ids(self, column: Column) -> Array:
         if column not in self._own:
-            holder = next(table for table in self.ancestors() if column in table._own)
+            self.ancestors()  # The earliest comes first, as a projection's ids are read from here.
+            holder = next(table for table in self._routes if column in table._own)
             self._own[column] = given(self.spread(holder.ids(column), holder))
         return self._own[column]()
 
