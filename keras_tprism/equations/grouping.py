@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from keras_tprism.equations.bodies import Body, BodyReader
+from keras_tprism.equations.constructs import align_attentions, check_cycles, stages_of
 from keras_tprism.equations.form import Kind, Product, Structure
 from keras_tprism.equations.naming import Naming
 from keras_tprism.logic.graph import Graph, Ints, group
@@ -42,6 +43,8 @@ class Grouping:
     def run(self, structure: Structure) -> Ints:
         """Fills the list of kinds, and returns each node's."""
         graph = self._graph
+        check_cycles(graph, structure)
+        stages = stages_of(graph, structure).tolist()
         written = np.array([rule.clause.order for rule in graph.rules], np.int64)[graph.rule_ids]
         by_head = np.lexsort((written, graph.heads)).tolist()
         ends = np.cumsum(np.bincount(graph.heads, minlength=graph.size)).tolist()
@@ -55,11 +58,13 @@ class Grouping:
             node = order[position]
             if cyclic[node]:
                 members = order[position : position + sizes[node]]
-                self._cycle({n: by_head[starts[n] : ends[n]] for n in members})
+                self._cycle({n: by_head[starts[n] : ends[n]] for n in members}, stages[node])
             else:
-                self._node_kinds[node] = self._sum(by_head[starts[node] : ends[node]])
+                self._node_kinds[node] = self._sum(by_head[starts[node] : ends[node]], stages[node])
             position += sizes[node]
-        return self._collect()
+        node_kinds = self._collect()
+        align_attentions(self._kinds, self._reader.axes)
+        return node_kinds
 
     def _body(self, instance: int) -> int:
         rule, start, operands = self._rule_ids[instance], self._starts[instance], self._operands
@@ -76,15 +81,19 @@ class Grouping:
         self._instance_bodies[instance] = number
         return number
 
-    def _sum(self, instances: list[int], slots: frozenset[int] = frozenset()) -> int:
-        """The kind of a node with these instances."""
+    def _sum(self, instances: list[int], stage: int, slots: frozenset[int] = frozenset()) -> int:
+        """The kind of a node with these instances.
+
+        Stages are kept apart, so that `top/3` never chooses among values of its own recursion.
+        """
         numbers = tuple(dict.fromkeys([self._body(instance) for instance in instances]))
-        kind = self._sums.get((numbers, slots))
+        kind = self._sums.get((numbers, stage, slots))
         if kind is None:
             first = self._bodies[numbers[0]]
             inputs = slots.union(*(self._bodies[n].slots for n in numbers))
             key = (first.rule.clause.predicate, first.result, first.result_axes, inputs)
-            kind = self._sums[numbers, slots] = self._kind_numbers.setdefault(key, len(self._kinds))
+            kind = self._kind_numbers.setdefault((*key, stage), len(self._kinds))
+            self._sums[numbers, stage, slots] = kind
             if kind == len(self._kinds):
                 self._kinds.append(Kind(*key))
             for number in numbers:
@@ -108,15 +117,15 @@ class Grouping:
             axes.join(axis, body.result_axes[position], body.rule.clause)
         return order
 
-    def _cycle(self, members: dict[int, list[int]]) -> None:
+    def _cycle(self, members: dict[int, list[int]], stage: int) -> None:
         """Starts each node from its first proof, then lets the names of the indices settle."""
         for node, instances in members.items():
-            self._node_kinds[node] = self._sum([min(instances)])
+            self._node_kinds[node] = self._sum([min(instances)], stage)
         slots: frozenset[int] = frozenset()
         for _ in range(_ROUNDS):
             changed = False
             for node, instances in members.items():
-                kind = self._sum(instances, slots)
+                kind = self._sum(instances, stage, slots)
                 changed |= kind != self._node_kinds[node] or self._kinds[kind].slots != slots
                 self._node_kinds[node], slots = kind, self._kinds[kind].slots
             if not changed:
@@ -131,7 +140,7 @@ class Grouping:
     def _collect(self) -> Ints:
         """Drops the kinds that only a cycle's early rounds used, and makes the products."""
         # The order is fixed by their form alone, so more goals of the same forms leave it as it is.
-        keys = {n: (*key[:3], sorted(key[3])) for key, n in self._kind_numbers.items()}
+        keys = {n: (*key[:3], sorted(key[3]), key[4]) for key, n in self._kind_numbers.items()}
         used = sorted(set(self._node_kinds), key=keys.__getitem__)
         numbers = {old: new for new, old in enumerate(used)}
         node_kinds = np.array([numbers[old] for old in self._node_kinds], np.int64)

@@ -5,19 +5,19 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 from keras import ops
 
-from keras_tprism.equations.form import Equations
+from keras_tprism.equations.form import Equations, Factor, Product
 from keras_tprism.limits import Limits
 from keras_tprism.logic.graph import group
 from keras_tprism.runtime.batch import Batch
+from keras_tprism.runtime.batched.combining import attended, attends
 from keras_tprism.runtime.batched.evaluator import Batched
 from keras_tprism.runtime.operands import INSTANCE
-from keras_tprism.runtime.products import total
 from keras_tprism.runtime.semirings import REAL
 
 Entry = tuple[int, ...]
@@ -76,19 +76,23 @@ class Choice:
 def choices_of(batch: Batch) -> dict[int, list[Choice]]:
     """By node, its ground clauses. One with an operator is a whole, with no subgoal to choose."""
     equations = batch.equations
+    _refuse_aggregates(equations)
     graph = Batched(equations).start(batch)
     choices = defaultdict(list)
     for k, kind in enumerate(equations.kinds):
+        terms = []
         for p, product in enumerate(kind.products):
-            calls = (
-                {}
-                if product.rule.operators
-                else {n: f for n, f in enumerate(product.factors) if f.kind == "subgoal"}
+            later = [] if attends(product) else [x.source for x in _calls(product).values()]
+            body = graph.gather(k, p, REAL, None, later)
+            terms.append((body, graph.schedule.instances[k, p].parents))
+        for p, (body, _) in enumerate(attended(terms, graph.schedule.counts[k])):
+            product, calls = body.product, _calls(body.product)
+            body = replace(
+                body, operands={n: x for n, x in body.operands.items() if n not in calls}
             )
-            body = graph.gather(k, p, REAL, None, [factor.source for factor in calls.values()])
             head = tuple(product.result[position] for position in product.order)
             indices = tuple(dict.fromkeys((*head, *(i for f in calls.values() for i in f.indices))))
-            value = total(graph.products.evaluate(body, REAL, None, indices), REAL, None)
+            value = graph.evaluate(body, REAL, None if product.rule.operators else indices)
             ids = np.asarray(graph.schedule.instances[k, p].ids)
             sizes = {index: equations.layout.sizes[axis] for index, axis in product.axes.items()}
             array = ops.convert_to_numpy(
@@ -103,6 +107,25 @@ def choices_of(batch: Batch) -> dict[int, list[Choice]]:
                 choice = Choice(instance, own, indices, len(head), children)
                 choices[int(equations.graph.heads[instance])].append(choice)
     return choices
+
+
+def _calls(product: Product) -> dict[int, Factor]:
+    """The subgoals that a proof goes on to. An attention's share counts as the clause's factor."""
+    factors = () if product.rule.operators else product.factors
+    return {n: f for n, f in enumerate(factors) if f.kind == "subgoal" and f.use == "factor"}
+
+
+def _refuse_aggregates(equations: Equations) -> None:
+    kinds = [int(equations.node_kinds[equations.roots[0]])]
+    for kind in kinds:
+        for product in equations.kinds[kind].products:
+            if product.rule.aggregate != "sum":
+                raise product.rule.clause.error(
+                    f"aggregate({product.rule.aggregate}) combines all of this clause's instances, "
+                    "so no one proof has a value of its own. Explain one of its subgoals, or see "
+                    "the instances with layer.draw(goal)."
+                )
+            kinds += {factor.source for factor in _calls(product).values()}.difference(kinds)
 
 
 class Bounds:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import keras
 from numpy.typing import ArrayLike
 
+from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.errors import DataError
 from keras_tprism.layer.weights import Weights, require_tensors
@@ -17,7 +18,7 @@ from keras_tprism.runtime.choice import evaluator_for
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.keras_internals import refresh_models
 from keras_tprism.runtime.operators import Operators
-from keras_tprism.runtime.semirings import Real
+from keras_tprism.runtime.semirings import REAL, Real
 
 
 def exact_dtype(layer: keras.Layer) -> str:
@@ -45,6 +46,8 @@ class LayerState:
 
     def adopt(self, compiled: CompiledProgram) -> None:
         """Moves on to a new state of the program, and makes the weights and steps follow."""
+        if self.ring is not REAL:
+            check_semiring(compiled.equations.graph)
         old = self._executable
         if compiled.weights and (old is None or compiled is not self.compiled):
             if compiled.equations.missing:

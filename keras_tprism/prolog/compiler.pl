@@ -128,7 +128,12 @@ code(Part, in(Id, Names, Witness), s(Known0, [Site-Detail|Sites], Operands0),
      s(Known, Sites, Operands), Code) :-
     flag(sites, Site, Site + 1),
     part(Part, Id, Shown, Kind, Detail, Own, Known0-Known, Code),
-    ( memberchk(Kind, [guard, msw, subgoal, aggregate]) -> Goal = Shown ; Goal = Part ),
+    (   Kind == subgoal, subsumes_term(attention(_), Detail)
+    ->  Goal = attention(Shown)
+    ;   memberchk(Kind, [guard, msw, subgoal, aggregate])
+    ->  Goal = Shown
+    ;   Goal = Part
+    ),
     assertz(site_goal(Site, Witness, Goal)),
     append(Own, Operands, Operands0),
     source_text(Shown, Names, Text),
@@ -144,7 +149,18 @@ rivals(Id, Names, X, Goal, Rivals) :-
     indicator(Rivals, Predicate),
     assertz(tensor_valued(Predicate)),
     compile_entry(Predicate),
-    compile_clause(New, Rivals, subgoal(Goal, own), Names, true).
+    Rival = atom(subgoal, Goal, own, [Node], compiler:rival(Id, X, Goal, Node)),
+    compile_clause(New, Rivals, Rival, Names, true).
+
+% The order of a table's answers varies from run to run, and the order of rivals cuts their ties.
+rival(Id, X, Goal, Node) :-
+    catch(findall(X-Goal-Node, search:subgoal(Id, Goal, [], _, Node), Found),
+          error(existence_error(_, _), context(shift/1, _)),
+          fault(clause(Id), "top/3 is not supported inside a cycle, and here its goal depends on \c
+                             the goal that calls it. Bound the recursion with a counter, as in \c
+                             p(N,X) :- N > 0, M is N-1, ..., p(M,Y).", [])),
+    msort(Found, Sorted),
+    member(X-Goal-Node, Sorted).
 
 % Each branch binds the shared state when it runs, not when it is compiled.
 branch(Parsed, Context, s(Known0, Sites0, Operands0), s(Known, Sites, Operands),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import output_order
 from keras_tprism.equations.form import Equations
 from keras_tprism.runtime.backend import xp
@@ -12,7 +13,7 @@ from keras_tprism.runtime.batched.sums import Sums, stacked
 from keras_tprism.runtime.batched.tables import tabulate
 from keras_tprism.runtime.evaluator import Evaluator
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Array, Operand
-from keras_tprism.runtime.semirings import Real
+from keras_tprism.runtime.semirings import REAL, Real
 
 
 class Batched(Evaluator):
@@ -51,6 +52,12 @@ class BatchedEvaluation(Sums):
     def goals(self, ring: Real, opening: Opening | None) -> Operand:
         first = self.batch.equations.root_kind
         assert first is not None
+        if ring is not REAL:
+            check_semiring(self.batch.equations.graph)
+        if self.tables.mortal:  # Each top/3 adds kinds, which could outgrow Python's stack.
+            for stratum in reversed(self.tables.strata):
+                if stratum.kinds[0] not in self.survival.contests:
+                    self.value(stratum.kinds[0], ring, opening)
         labels = (ROW, *([CANDIDATE] if opening else []), *first.indices, *ring.tail)
         sizes = {CANDIDATE: opening.ids.size(CANDIDATE)} if opening else {}
         arrays, rows = [], []

@@ -44,7 +44,7 @@ class Recursion:
                     for f, factor in enumerate(product.factors)
                     if factor.kind == "subgoal" and factor.source in later
                 ]
-                for operator in product.rule.operators if holes else ():
+                for operator in product.rule.operators if body.value is None else ():
                     if graph.batch.training and not graph.batch.operators.is_repeatable(operator):
                         raise product.rule.clause.error(
                             f"the operator {terms.show(operator)} has dropout or batch statistics, "

@@ -19,6 +19,7 @@ class LoadedTables:
 
     def __init__(self, tables: Tables) -> None:
         self.strata, self.outputs, self.form = tables.strata, tables.outputs, tables.form
+        self.mortal = tables.mortal
         self._tables = {name: xp.Table(array) for name, array in tables.arrays.items()}
 
     def replace(self, tables: Tables) -> None:

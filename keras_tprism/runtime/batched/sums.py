@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from keras import ops
 
 from keras_tprism.equations.form import Product
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
+from keras_tprism.runtime.batched.combining import (
+    Term,
+    aggregate,
+    alive_in,
+    attended,
+    attends,
+    only_alive,
+    with_alive,
+)
 from keras_tprism.runtime.batched.schedule import Instances, LoadedTables, Schedule
+from keras_tprism.runtime.batched.survival import Survival
 from keras_tprism.runtime.evaluator import Evaluation
 from keras_tprism.runtime.operands import (
     CANDIDATE,
@@ -42,7 +53,9 @@ class Sums(Evaluation):
         self.kinds = batch.equations.kinds
         self.schedule = Schedule(batch.equations, tables, roots)
         self.strata = {kind: stratum for stratum in tables.strata for kind in stratum.kinds}
+        self.survival = Survival(batch, tables, self.schedule, self._score)
         self._operated: dict[tuple, Operand] = {}
+        self._bare: dict[Product, Product] = {}
 
     def reaching(self, kind: int, opening: Opening | None) -> Opening | None:
         return opening if opening and opening.slot in self.kinds[kind].slots else None
@@ -61,17 +74,40 @@ class Sums(Evaluation):
         """A product's operands, but for subgoals of the kinds `later`."""
         product = self.kinds[kind].products[p]
         site = _Site(self, (kind, p), product, self.schedule.instances[kind, p], opening, later)
+        alive, count = self.survival.instances(kind, p, opening), xp.length(site.instances.ids)
         if not product.rule.operators or any(
             f.source in later for f in product.factors if f.kind == "subgoal"
         ):
-            return self.products.gather(product, site, ring, opening)
+            return with_alive(self.products.gather(product, site, ring, opening), alive)
         # An operator's result is the same in every semiring, and a network should run once.
         if (product, opening) not in self._operated:
-            body = self.products.gather(product, site, REAL, opening)
+            body = with_alive(self.products.gather(product, site, REAL, opening), alive)
             if self.batch.training:
-                body = self.products.draw_noise(body, as_size(xp.length(site.instances.ids)))
-            (self._operated[product, opening],) = self.products.evaluate(body, REAL, None)
-        return Body(product, {}, {}, value=self._operated[product, opening])
+                body = self.products.draw_noise(body, as_size(count))
+            if attends(product):  # Its shares wait for the clause's other products.
+                return body
+            self._operated[product, opening] = self.evaluate(body, REAL)
+        return with_alive(Body(product, {}, {}, value=self._operated[product, opening]), alive)
+
+    def _score(self, kind: int, p: int, opening: Opening | None) -> Operand:
+        """The values of the one subgoal of a product of rivals."""
+        (score,) = self.gather(kind, p, REAL, opening).operands[0]
+        assert isinstance(score, Operand)
+        return score
+
+    def evaluate(
+        self, body: Body, ring: Real, kept: Labels | None = None, scatter: bool = False
+    ) -> Operand:
+        """The value of each instance. That of one which `top/3` left out is zero."""
+        product, alive, body = body.product, alive_in(body), with_alive(body, None)
+        if alive is not None and product.rule.operators and body.value is None:
+            # The operators get ones there, for the logarithm of zero would spoil the gradient.
+            bare = replace(product, rule=replace(product.rule, operators=()))
+            bare = self._bare.setdefault(product, bare)
+            inner = only_alive(self.evaluate(replace(body, product=bare), REAL), alive, 1)
+            return only_alive(self.products.operate(body, [inner], None), alive, 0)
+        value = total(self.products.evaluate(body, ring, None, kept, scatter), ring, None)
+        return value if alive is None else only_alive(value, alive, 0)
 
     def child(
         self, array: Array, product: Product, f: int, ring: Real, opening: Opening | None
@@ -86,7 +122,7 @@ class Sums(Evaluation):
     def sum(
         self,
         kind: int,
-        terms: Sequence[tuple[Body, Array]],
+        terms: Sequence[Term],
         count: Array,
         ring: Real,
         opening: Opening | None,
@@ -95,23 +131,30 @@ class Sums(Evaluation):
         labels = self.labels(kind, ring, opening)
         sizes = {CANDIDATE: opening.ids.size(CANDIDATE)} if opening else {}
         arrays, targets, sums = [], [], []
-        for body, parents in terms:
-            product = body.product
+        aggregates = defaultdict(list)
+        for body, parents in attended(terms, count):
+            product, rule = body.product, body.product.rule
             fixed = {i: key for i, key in body.picks.items() if i in product.free}
-            scatter = ring is REAL and not product.rule.operators
+            scatter = ring is REAL and not rule.operators and rule.aggregate == "sum"
             scatter &= bool(fixed) and all(key.labels == (INSTANCE,) for key in fixed.values())
-            value = total(self.products.evaluate(body, ring, None, scatter=scatter), ring, None)
+            value = self.evaluate(body, ring, scatter=scatter)
             names = [product.result[position] for position in product.order]
             if scatter:
                 value = self._scattered(product, value, fixed, parents, count)
                 sums.append(value.renamed(names, self.kinds[kind].indices).spread(labels, sizes))
                 continue
             value = value.renamed(names, self.kinds[kind].indices)
-            arrays.append(value.spread(labels, {**sizes, INSTANCE: xp.length(parents)}))
+            array = value.spread(labels, {**sizes, INSTANCE: xp.length(parents)})
+            if rule.aggregate != "sum":
+                part = Operand(array, labels), parents, alive_in(body)
+                aggregates[rule.aggregate, rule.site].append(part)
+                continue
+            arrays.append(array)
             targets.append(parents)
         if ring is not REAL:
             return ring.segment(stacked(arrays), xp.concat(targets), count)
         sums += [ring.segment(a, ids, count) for a, ids in zip(arrays, targets, strict=True)]
+        sums += [aggregate(name, parts, count) for (name, _), parts in aggregates.items()]
         return sum(sums[1:], sums[0])
 
     def _scattered(
@@ -165,6 +208,8 @@ class _Site:
         graph, kind = self.graph, self.product.factors[factor].source
         if kind in self.later:
             return None
+        if self.product.factors[factor].use == "attention":
+            picks = {}  # Instances that pick different entries still compete in each.
         values = graph.child(
             graph.value(kind, ring, self.opening), self.product, factor, ring, self.opening
         )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_tprism.equations.form import Equations
+from keras_tprism.equations.form import Equations, Product
 from keras_tprism.equations.ordering import adjacency, structure_of
-from keras_tprism.logic.graph import group
+from keras_tprism.logic.graph import Graph, Ints, group
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Tables:
 
     strata: tuple[Stratum, ...]  # Callers before their subgoals.
     outputs: tuple[int, ...]  # The kinds of the goals.
+    mortal: frozenset[int]  # The kinds whose goals `top/3` may leave without a proof.
     form: tuple
     arrays: dict[tuple, np.ndarray]
 
@@ -48,6 +49,7 @@ def tabulate(equations: Equations) -> Tables:
                     if column is not None:
                         arrays["column", k, p, f, position] = column
     arrays["local",] = local
+    mortal = _tabulate_tops(equations, arrays)
 
     callers, callees = graph.edges
     order = structure_of(node_kinds[callers], node_kinds[callees], len(kinds))
@@ -78,4 +80,43 @@ def tabulate(equations: Equations) -> Tables:
     outputs = tuple(np.unique(node_kinds[equations.roots[equations.roots >= 0]]).tolist())
     bodies = [[(p.rule, p.factors, p.order) for p in kind.products] for kind in kinds]
     heads_ = [(kind.indices, kind.axes, kind.slots) for kind in kinds]
-    return Tables(tuple(strata), outputs, (strata, outputs, heads_, bodies), arrays)
+    return Tables(tuple(strata), outputs, mortal, (strata, outputs, heads_, bodies), arrays)
+
+
+def _tabulate_tops(equations: Equations, arrays: dict[tuple, np.ndarray]) -> frozenset[int]:
+    """Adds the place of each rival among its own, also for the instances that need it to win."""
+    graph, products = equations.graph, {}
+    for k, kind in enumerate(equations.kinds):
+        products.update({(k, p): product for p, product in enumerate(kind.products)})
+    tops = [(k, p, *pair) for (k, p), product in products.items() for pair in tops_of(product)]
+    if not tops:
+        return frozenset()
+    places, keys, instances = _places(graph), [], []
+    contests = {products[k, p].factors[rivals].source for k, p, rivals, _ in tops}
+    for (k, p), product in products.items():
+        if k in contests:
+            arrays["place", k, p] = places[product.instances]
+            keys.append(graph.heads[product.instances] * graph.size + product.columns[0][0])
+            instances.append(product.instances)
+    pairs = np.concatenate(keys)
+    order = np.argsort(pairs)
+    pairs, places = pairs[order], places[np.concatenate(instances)[order]]
+    for k, p, rivals, chosen in tops:
+        columns = products[k, p].columns
+        wanted = columns[rivals][0] * graph.size + columns[chosen][0]
+        arrays["place", k, p, chosen] = places[np.searchsorted(pairs, wanted)]
+    choosing = np.concatenate([graph.heads[products[k, p].instances] for k, p, _, _ in tops])
+    return frozenset(np.unique(equations.node_kinds[graph.above(choosing)]).tolist())
+
+
+def tops_of(product: Product) -> list[tuple[int, int]]:
+    """For each `top/3`, two factors: the node of its rivals, and the goal that must be chosen."""
+    return [(f, f + 1) for f, factor in enumerate(product.factors) if factor.use == "rivals"]
+
+
+def _places(graph: Graph) -> Ints:
+    """For each instance, how many of the same node come before it."""
+    order = np.argsort(graph.heads, kind="stable")
+    heads, places = graph.heads[order], np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(heads, heads)
+    return places

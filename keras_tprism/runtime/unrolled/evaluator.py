@@ -36,6 +36,7 @@ class Unrolled(Evaluator):
             and equations.root_kind is not None
             and len(equations.graph.heads) <= MAX_UNROLLED_INSTANCES
             and not equations.structure.cyclic.any()
+            and not any(rule.construct for rule in equations.graph.rules)
         )
 
     def start(self, batch: Batch) -> Evaluation:

@@ -113,7 +113,7 @@ class GraphCase(Case):
     def force_search(self):
         """Puts a goal on top that inspects every argument, and means the same."""
         variables = tuple(self.program.domains)
-        tests = [Plain(f"atom({name})", None) for name in variables if name in "SRO"]
+        tests = [Plain(f"atom({name})", None) for name in variables if name in "SROT"]
         self.source += f"\n{Clause('inspected', variables, (*tests, Call('ask', variables)))}"
         self.goal = compound("inspected", variables)
 

@@ -46,7 +46,8 @@ class GraphWriter(Writer):
         aggregates: The names that aggregate/1 may take.
         attention, top: How often a subgoal stands in these.
         relation: The sort of relations.
-        carried: An argument that all predicates pass on: the dense input "D" or the list "L".
+        carried: An argument that all predicates pass on: the dense input "D", the list "L", or
+            the lookup "P", which meets no fact.
         nameless: Whether no tensor may depend on an entity.
     """
 
@@ -202,16 +203,19 @@ class GraphWriter(Writer):
             body.insert(place, Aggregate(self.random.choice(self.aggregates)))
         keys = [x for x in scope if self.chance(0.6 if x in found or plain_head else 0.2)]
         scope |= {"N": "p"} if counter == "N" else {}
+        if self.carried == "P" and self.chance(0.7):
+            scope["P"], keys = "p", [*keys, "P"]
         self.clause(name, (*head, *self.carried), scope, body, needed=keys[-2:])
 
     def goal(self, variables):
-        sorts = {"S": "e", "R": self.relation, "O": "e"}
+        sorts = {"S": "e", "R": self.relation, "O": "e", "T": "e"}
         self.modes["ask"] = "".join(sorts[name] for name in variables)
         self.program.name = "ask"
         self.program.domains = {name: SYMBOLS[sorts[name]] for name in variables}
         if self.carried:
             lists = [tuple(self.random.choices(SYMBOLS["e"], k=n)) for n in (0, 3, 5)]
-            self.program.domains[self.carried] = lists if self.carried == "L" else range(2)
+            domains = {"L": lists, "D": range(2), "P": SYMBOLS["p"]}
+            self.program.domains[self.carried] = domains[self.carried]
 
 
 def joins(writer, rank=None, variables=None):

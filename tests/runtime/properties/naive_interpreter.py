@@ -164,7 +164,7 @@ class Interpreter:
     Attributes:
         instances: For each true goal, subgoals first: its bodies, each with its bindings. Only
             weights can tell which of them top/3 leaves out, so those are still here.
-        asked: Every goal that was tried, true or not.
+        asked: Those goals, and the ones that were tried and are false.
     """
 
     def __init__(self, program, goals, facts=None, most=np.inf):
@@ -179,7 +179,6 @@ class Interpreter:
                 waiting += [below for instance in found[goal] for below in needed(*instance)]
                 if (most := most - len(found[goal])) < 0:
                     raise Meaningless("there are too many instances")
-        self.asked = list(found)
         true, count = set(), -1
         while count < len(true):
             count = len(true)
@@ -199,6 +198,7 @@ class Interpreter:
 
         for goal in filter(true.__contains__, goals):
             visit(goal)
+        self.asked = [goal for goal in found if goal in self.instances or goal not in true]
 
     def _instances(self, predicate, arguments):
         for clause in (x for x in self.program.clauses if x.predicate == predicate):

@@ -49,7 +49,8 @@ def assert_every_row(case, layer):
 
 def assert_inner_goals(case, layer):
     values = case.values(case.every)
-    inner = [goal for goal in case.interpreter.asked if goal[0] != "ask"]
+    defined = {clause.predicate for clause in case.program.clauses} - {"ask"}
+    inner = [goal for goal in case.interpreter.asked if goal[0] in defined]
     true, false = ([x for x in inner if (x in values) == holds] for holds in (True, False))
     for goal in case.random.sample(true, min(len(true), 2)):
         assert_close(layer.query(compound(*goal)), np.asarray(values[goal][1]))
@@ -221,6 +222,26 @@ def test_sampled_candidates_of_joins(seed):
     family, fit = (triples, hiding_matters) if hide else (partial(joins, rank=0), has_candidates)
     with drawn_graph(family, seed, fit=fit, hide=hide, **style_of(seed)) as case:
         assert_sampled_candidates(case, seed)
+
+
+@pytest.mark.parametrize("seed", seeds(1, slow=4))
+@pytest.mark.parametrize("construct", ["std", "attention_heads", "top"])
+def test_candidates_on_a_searched_graph(construct, seed):
+    options = MIXED | CONSTRUCTS[construct] | {"carried": "P"}
+    matters = options.pop("fit")
+    family, fit = partial(joins, rank=0, variables="T"), lambda x: matters(x) and has_candidates(x)
+    with drawn_graph(family, f"{construct} {seed}", fit=fit, **options) as case:
+        case.force_search()
+        assert_all_candidates(case, case.layer())
+        assert_sampled_candidates(case, seed + 1)
+
+
+@pytest.mark.parametrize("seed", seeds(1, slow=2))
+@pytest.mark.parametrize("family", [beam, attended])
+def test_models_of_paths_and_of_attention_when_searched(family, seed):
+    with drawn_graph(family, seed) as case:
+        case.force_search()
+        assert_searched(case)
 
 
 @pytest.mark.parametrize("seed", seeds(2, slow=6))
