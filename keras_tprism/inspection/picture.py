@@ -13,7 +13,8 @@ import numpy as np
 
 from keras_tprism.equations.ordering import structure_of
 from keras_tprism.errors import DataError
-from keras_tprism.inspection.text import with_variables
+from keras_tprism.inspection.text import ground_body, with_variables
+from keras_tprism.logic.graph import Rule
 from keras_tprism.prolog import Source
 
 _MAX_BOXES = 150
@@ -38,6 +39,7 @@ class _Box:
 class Picture:
     """Rounded boxes are goals. Each is the sum of the square boxes below it, which are products.
 
+    It needs no weights, so it also has the instances that `top/3` may leave out.
     It shows itself in a notebook. A large graph is cut off, nearest the goal first.
     """
 
@@ -55,25 +57,27 @@ class Picture:
         graph, names = answer.graph, answer.goal.variables
         instances = defaultdict(list)
         for instance, head in enumerate(graph.heads.tolist()):
-            instances[head].append(instance)
+            if not graph.labels[head].startswith("'$rivals"):
+                instances[head].append(instance)
         queue, numbers = [int(answer.roots[0])], {int(answer.roots[0]): 0}
         boxes, arrows, drawn = [_Box((_short(graph.labels[queue[0]], names),), True)], [], 0
         for node in queue:
             for instance in instances[node]:
                 if len(boxes) >= _MAX_BOXES:
                     break
-                lines = tuple(_short(text, names) for text in graph.bodies[instance]) or ("true",)
+                body = ground_body(graph, instance, names) or ("true",)
+                lines = tuple(_short(text, names) for text in body)
                 boxes.append(_Box(lines, False))
                 arrows.append((numbers[node], product := len(boxes) - 1))
                 drawn += 1
-                for offset in graph.rules[graph.rule_ids[instance]].children:
+                for offset in _drawn_children(graph.rules[graph.rule_ids[instance]]):
                     child = int(graph.operands[graph.starts[instance] + offset])
                     if child not in numbers:
                         numbers[child] = len(boxes)
                         boxes.append(_Box((_short(graph.labels[child], names),), True))
                         queue.append(child)
                     arrows.append((product, numbers[child]))
-        return cls(boxes, arrows, len(graph.heads) - drawn)
+        return cls(boxes, arrows, sum(map(len, instances.values())) - drawn)
 
     @property
     def dot(self) -> str:
@@ -153,6 +157,11 @@ class Picture:
 
     def __repr__(self) -> str:
         return f"<Picture of {len(self.boxes)} boxes: use .svg, .dot or .save(path)>"
+
+
+def _drawn_children(rule: Rule) -> list[int]:
+    pairs = zip(rule.atoms, rule.offsets, strict=False)
+    return [offset for atom, offset in pairs if atom.kind == "subgoal" and atom.use != "rivals"]
 
 
 def _short(text: str, variables: tuple[str, ...]) -> str:

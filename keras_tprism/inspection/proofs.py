@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from keras_tprism.equations.form import Equations
 from keras_tprism.inspection.bounds import Bounds, Choice, Entry, Span, choices_of
-from keras_tprism.inspection.text import with_variables
+from keras_tprism.inspection.text import ground_body, with_variables
 from keras_tprism.logic.terms import Term, readable
 from keras_tprism.runtime.executable import Executable
 
@@ -187,7 +187,7 @@ def _step(equations: Equations, done: _Done) -> ProofStep:
         symbols = getattr(equations.layout.vocabularies.get(axis), "symbols", None) or ()
         named[index] = readable(symbols[position]) if position < len(symbols) else position
     variables = equations.goal.variables
-    body = tuple(with_variables(text, variables) for text in graph.bodies[choice.instance])
+    body = ground_body(graph, choice.instance, variables)
     line = graph.rules[graph.rule_ids[choice.instance]].clause.line
     return ProofStep(
         with_variables(graph.labels[node], variables), named, body, factor, depth, line

@@ -4,14 +4,25 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from keras_tprism.equations.bodies import free_indices
-from keras_tprism.equations.form import Kind, Product
+from keras_tprism.equations.form import Equations, Kind, Product
+from keras_tprism.inspection.variables import summed_variables
 from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Atom, Graph
 from keras_tprism.program.compiled import CompiledProgram
 
 Indexed = tuple[str, tuple[str, ...]]
+
+_SAME_SIDES = re.compile(r"(\w+)=\1|true")  # What a join makes of a repeated variable.
+
+
+@dataclass(frozen=True)
+class _Factor:
+    value: Indexed
+    binds: bool  # Whether it can give a variable several values.
+    attended: bool = False
 
 
 @dataclass(frozen=True)
@@ -19,10 +30,18 @@ class _Term:
     """One term of the sum for a goal."""
 
     head: Indexed
-    factors: tuple[Indexed, ...]
+    factors: tuple[_Factor, ...]
     summed: tuple[str, ...]
     operators: tuple[str, ...]
     guards: tuple[str, ...]
+    aggregate: str
+    site: int | None  # Terms that share one are combined by a single aggregate or softmax.
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Those in which the instances of one head differ."""
+        binders = [factor.value[0] for factor in self.factors if factor.binds]
+        return summed_variables(self.head[0], self.guards, binders)
 
 
 class EquationText(str):
@@ -45,15 +64,19 @@ def equation_text(compiled: CompiledProgram) -> EquationText:
         if compiled.outline and not compiled.equations.kinds
         else _derived(compiled)
     )
-    sums: dict[Indexed, list[_Term]] = {}
-    for term in dict.fromkeys(found):
-        sums.setdefault(term.head, []).append(term)
+    sums: dict[Indexed, dict[_Term, _Term]] = {}
+    for term in found:
+        unordered = replace(term, guards=tuple(sorted(term.guards)))
+        sums.setdefault(term.head, {}).setdefault(unordered, term)
     lines, rows = [], []
     for head, parts in sums.items():
-        left = _plain(head)
-        for n, term in enumerate(parts):
-            lines.append((f"{' ' * len(left)} + " if n else f"{left} = ") + _plain_term(term))
-            rows.append((r"&\quad + " if n else f"{_latex(head)} &= ") + _latex_term(term))
+        left, site = _plain(head), None
+        for n, term in enumerate(parts.values()):
+            goes_on = site is not None and term.site == site
+            sign, mark = ("|", r"\mid") if goes_on else ("+", "+")
+            lines.append((f"{' ' * len(left)} {sign} " if n else f"{left} = ") + _plain_term(term))
+            rows.append((rf"&\quad {mark} " if n else f"{_latex(head)} &= ") + _latex_term(term))
+            site = term.site
     text = EquationText("\n".join(lines))
     text.latex = "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
     return text
@@ -65,28 +88,62 @@ def with_variables(text: str, variables: tuple[str, ...]) -> str:
     return text.replace("'$goal'", "goal")
 
 
+def ground_body(graph: Graph, instance: int, variables: tuple[str, ...]) -> tuple[str, ...]:
+    """An instance's goals as the search spelled them. It reports a `top/3` twice."""
+    rule, texts = graph.rules[graph.rule_ids[instance]], list(graph.bodies[instance])
+    if any(atom.use == "rivals" for atom in rule.atoms):
+        pairs = zip(texts, ["", *texts], strict=False)
+        texts = [text for text, before in pairs if text != before or not text.startswith("top(")]
+    return tuple(with_variables(text, variables) for text in texts)
+
+
 def _derived(compiled: CompiledProgram) -> Iterator[_Term]:
-    pairs = [(kind, term) for kind in compiled.equations.kinds for term in kind.products]
+    kinds = _valued_kinds(compiled.equations)
+    pairs = [(kind, term) for kind in kinds for term in kind.products]
     for kind, product in sorted(pairs, key=lambda pair: pair[1].rule.clause.order):
         yield _of_product(kind, product, compiled.goal.text)
+
+
+def _valued_kinds(equations: Equations) -> list[Kind]:
+    """Without those that only list rivals, and the plain predicates over facts."""
+    helpers = {
+        factor.source
+        for kind in equations.kinds
+        for product in kind.products
+        for factor in product.factors
+        if factor.use in ("rivals", "view", "absent")
+    }
+    return [kind for n, kind in enumerate(equations.kinds) if n not in helpers]
+
+
+def _is_guard(atom: Atom) -> bool:
+    return atom.kind in ("fact", "test") or atom.use in ("top", "view", "absent")
 
 
 def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
     rule = product.rule
     indices = {factor.offset: factor.indices for factor in product.factors}
-    factors = [
-        (atom.text, () if atom.kind == "msw" else indices[offset])
+    factors = tuple(
+        _Factor(
+            (atom.text, () if atom.kind == "msw" else indices[offset]),
+            atom.kind in ("msw", "subgoal"),
+            atom.use == "attention",
+        )
         for atom, offset in zip(rule.atoms, rule.offsets, strict=False)
-        if atom.kind != "fact"
-    ]
-    shown = dict.fromkeys(index for _, own in factors for index in own)
+        if not _is_guard(atom) and atom.kind != "call" and atom.use != "rivals"
+    )
+    shown = dict.fromkeys(index for factor in factors for index in factor.value[1])
     head = f"q({goal})" if kind.predicate.startswith("'$goal'") else rule.clause.head
+    attentions = [atom.site for atom in rule.atoms if atom.use == "attention"]
+    guards = (*rule.guards, *(atom.text for atom in rule.atoms if _is_guard(atom)))
     return _Term(
         (head, tuple(product.result[position] for position in product.order)),
-        tuple(factors),
+        factors,
         tuple(index for index in shown if index not in product.free),
         tuple(map(terms.show, rule.operators)),
-        (*(atom.text for atom in rule.atoms if atom.kind == "fact"), *rule.guards),
+        tuple(guard for guard in guards if not _SAME_SIDES.fullmatch(guard)),
+        rule.aggregate,
+        rule.site if rule.aggregate != "sum" else min(attentions, default=None),
     )
 
 
@@ -94,15 +151,21 @@ def _outlined(compiled: CompiledProgram) -> Iterator[_Term]:
     for head, written in compiled.outline:
         parts = [part.args for part in written]
         factors = tuple(
-            (x, own) for kind, x, own in parts if kind not in ("guard", "operator", "free")
+            _Factor((text, own), kind in ("msw", "subgoal", "attention"), kind == "attention")
+            for kind, text, own in parts
+            if kind not in ("guard", "operator", "free", "aggregate", "clause")
         )
-        shown = [index for _, own in factors for index in own]
+        shown = [index for factor in factors for index in factor.value[1]]
         free = next((own for kind, _, own in parts if kind == "free"), free_indices(shown))
         operators = tuple(text for kind, text, _ in parts if kind == "operator")
         reduced = sum(operator in ("l1_norm", "l2_norm") for operator in operators)
         summed = tuple(index for index in dict.fromkeys(shown) if index not in free)
         guards = tuple(text for kind, text, _ in parts if kind == "guard")
-        yield _Term((head, free[: len(free) - reduced]), factors, summed, operators, guards)
+        aggregate = next((text for kind, text, _ in parts if kind == "aggregate"), "sum")
+        combines = aggregate != "sum" or any(factor.attended for factor in factors)
+        site = next((number for kind, number, _ in parts if kind == "clause" and combines), None)
+        left = head, free[: len(free) - reduced]
+        yield _Term(left, factors, summed, operators, guards, aggregate, site)
 
 
 def _plain(value: Indexed) -> str:
@@ -110,11 +173,15 @@ def _plain(value: Indexed) -> str:
 
 
 def _plain_term(term: _Term) -> str:
-    text = " * ".join(map(_plain, term.factors)) or "1"
+    over = f"{{{','.join(term.variables)}}}"
+    shown = [(_plain(factor.value), factor.attended) for factor in term.factors]
+    text = " * ".join(f"softmax{over}({x})" if attended else x for x, attended in shown) or "1"
     if term.summed:
         text = f"sum[{','.join(term.summed)}] {text}"
     for operator in reversed(term.operators):
         text = f"{operator}({text})"
+    if term.variables or term.aggregate != "sum":
+        text = f"{term.aggregate}{over} {text}"
     return f"{text}   for {', '.join(term.guards)}" if term.guards else text
 
 
@@ -134,9 +201,16 @@ def _latex(value: Indexed) -> str:
 
 
 def _latex_term(term: _Term) -> str:
-    text = r" \cdot ".join(map(_latex, term.factors)) or "1"
+    softmax = rf"\operatorname*{{softmax}}{_subscript(term.variables)}"
+    shown = [(_latex(factor.value), factor.attended) for factor in term.factors]
+    factors = (rf"{softmax}\left({x}\right)" if attended else x for x, attended in shown)
+    text = r" \cdot ".join(factors) or "1"
     if term.summed:
         text = rf"\sum{_subscript(term.summed)} {text}"
     for operator in reversed(term.operators):
         text = rf"{_symbol(operator)}\left({text}\right)"
-    return rf"\sum_{{{_symbol(', '.join(term.guards))}}} {text}" if term.guards else text
+    if term.variables or term.aggregate != "sum":
+        sign = r"\sum" if term.aggregate == "sum" else rf"\operatorname*{{{term.aggregate}}}"
+        text = f"{sign}{_subscript(term.variables)} {text}"
+    guards = _symbol(", ".join(term.guards))
+    return rf"{text} \quad \text{{for }} {guards}" if term.guards else text

@@ -48,7 +48,7 @@ indices(Indices) --> { is_list(Indices) }, foldl([I, [index(I)|Rest], Rest]>>tru
 outline_rules(Goal) :-
     indicator(Goal, Top),
     reachable([Top], Below),
-    forall(( tensor_clause(_, Head, Parsed, Names),
+    forall(( tensor_clause(Id, Head, Parsed, Names),
              indicator(Head, Predicate),
              memberchk(Predicate, Below),
              phrase(way(Parsed), Way),
@@ -56,7 +56,7 @@ outline_rules(Goal) :-
            ),
            ( source_text(Head, Names, Text),
              convlist(outline_part(Names), Way, Parts),
-             reply(outline(Text, Parts))
+             reply(outline(Text, [part(clause, Id, [])|Parts]))
            )).
 
 way(and(A, B)) --> !, way(A), way(B).

@@ -1,0 +1,41 @@
+"""Which of a clause's variables its instances are summed over, read from the clause's text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+_QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+_VARIABLE = re.compile(r"(?<!\w)[^\W\d]\w*")
+_COMPUTED = re.compile(r"(?<!\w)(\w+) is\b")
+_ALIAS = re.compile(r"(\w+)=\w+")
+_TEST = re.compile(r"\\\+.*|forall\(.*|[^;]*(?:[<>]|\\=|==|=:=)[^;]*")
+# Goals with one answer, which follows from what other goals have bound.
+_FUNCTION = re.compile(
+    r"(?:findall|aggregate_all|length|succ|plus|sort|msort|reverse|last|sum_list|max_list|min_list"
+    r"|atom_length|atom_codes|atom_chars|memberchk|once|values|get_values)\(.*|[^;]*=[^;]*"
+)
+
+
+def summed_variables(head: str, guards: Sequence[str], subgoals: Sequence[str]) -> tuple[str, ...]:
+    """Those that are not in the head and do not follow from others, as `M` does in `M is N-1`."""
+    guards = [_QUOTED.sub("q", guard) for guard in guards]
+    known = {*_variables(head), *(x for guard in guards for x in _COMPUTED.findall(guard))}
+    found: list[str] = []
+    derived: set[str] = set()
+    for guard in guards:
+        if alias := _ALIAS.fullmatch(guard):
+            derived.add(alias[1])
+        elif _TEST.fullmatch(guard) or (_COMPUTED.match(guard) and ";" not in guard):
+            continue
+        elif _FUNCTION.fullmatch(guard):
+            derived.update(_variables(guard))
+        else:
+            found += _variables(guard)
+    found += [x for goal in subgoals for x in _variables(goal) if x not in derived]
+    return tuple(x for x in dict.fromkeys(found) if x == "_" or x not in known)
+
+
+def _variables(text: str) -> list[str]:
+    words = _VARIABLE.findall(_QUOTED.sub("q", text))
+    return [word for word in words if word[0] == "_" or word[0].isupper()]
