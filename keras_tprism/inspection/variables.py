@@ -9,24 +9,26 @@ _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _VARIABLE = re.compile(r"(?<!\w)[^\W\d]\w*")
 _COMPUTED = re.compile(r"(?<!\w)(\w+) is\b")
 _ALIAS = re.compile(r"(\w+)=\w+")
-_TEST = re.compile(r"\\\+.*|forall\(.*|[^;]*(?:[<>]|\\=|==|=:=)[^;]*")
+_TEST = re.compile(r"\\\+.*|forall\(.*|.*(?:[<>]|\\=|==|=:=).*")
 # Goals with one answer, which follows from what other goals have bound.
 _FUNCTION = re.compile(
     r"(?:findall|aggregate_all|length|succ|plus|sort|msort|reverse|last|sum_list|max_list|min_list"
-    r"|atom_length|atom_codes|atom_chars|memberchk|once|values|get_values)\(.*|[^;]*=[^;]*"
+    r"|atom_length|atom_codes|atom_chars|memberchk|once|values|get_values)\(.*|.*=.*"
 )
 
 
 def summed_variables(head: str, guards: Sequence[str], subgoals: Sequence[str]) -> tuple[str, ...]:
     """Those that are not in the head and do not follow from others, as `M` does in `M is N-1`."""
-    guards = [_QUOTED.sub("q", guard) for guard in guards]
+    guards = [goal for guard in guards for goal in _goals(_QUOTED.sub("q", guard))]
     known = {*_variables(head), *(x for guard in guards for x in _COMPUTED.findall(guard))}
     found: list[str] = []
     derived: set[str] = set()
     for guard in guards:
-        if alias := _ALIAS.fullmatch(guard):
+        if len(_split(guard, ";")) > 1:
+            found += _variables(guard) if "->" not in guard else []
+        elif alias := _ALIAS.fullmatch(guard):
             derived.add(alias[1])
-        elif _TEST.fullmatch(guard) or (_COMPUTED.match(guard) and ";" not in guard):
+        elif _TEST.fullmatch(guard) or _COMPUTED.match(guard):
             continue
         elif _FUNCTION.fullmatch(guard):
             derived.update(_variables(guard))
@@ -34,6 +36,25 @@ def summed_variables(head: str, guards: Sequence[str], subgoals: Sequence[str]) 
             found += _variables(guard)
     found += [x for goal in subgoals for x in _variables(goal) if x not in derived]
     return tuple(x for x in dict.fromkeys(found) if x == "_" or x not in known)
+
+
+def _goals(text: str) -> list[str]:
+    """The goals of a conjunction. A disjunction stays whole."""
+    if len(_split(text, ";")) > 1:
+        return [text]
+    return [goal[1:-1] if goal[0] + goal[-1] == "()" else goal for goal in _split(text, ",")]
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """At each separator that is in no brackets."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts if part.strip()]
 
 
 def _variables(text: str) -> list[str]:

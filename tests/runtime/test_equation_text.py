@@ -47,6 +47,7 @@ def test_branches_under_one_aggregate_are_not_added():
         ("findall(X,member(X,[1]),L), length(L,N), scalar(N)", "N"),
         ("\\+ member(_,[]), atom('Big'), scalar(2)", "2"),
         ("member(_,[a,b]), scalar(2)", "sum{_} 2"),
+        ("scalar(2), member(X,[1]), X > 0, ( Y = 1 ; Y = 2 )", "sum{X,Y} 2"),
         ("q(X), X > 0", "sum{X} q(X)"),
     ],
 )
