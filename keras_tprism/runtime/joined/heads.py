@@ -67,7 +67,8 @@ class Heads:
         groups: defaultdict[Hashable, list[int]] = defaultdict(list)
         for n, bindings in enumerate(joined):
             rule = bindings.body.product.rule
-            groups[None if ring is not REAL else rule.site or -1 - n].append(n)
+            shared = -1 - n if rule.aggregate == "sum" else rule.site
+            groups[shared if ring is REAL else None].append(n)
         sums = []
         for members in groups.values():
             parts = [Instances(joined[n], self._products, shares[n], penalised) for n in members]
