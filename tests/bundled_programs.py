@@ -56,6 +56,8 @@ def case(name):
             return graph(name, RING.assign(time=[2020, 2021] * 6))
         case "complex_rules":
             return graph(name, facts={"known": RING}, hide="known")
+        case "paths" | "paths_complex":
+            return graph(name, facts={"fact": RING}, hide="fact")
         case "path_rules":
             return graph(name, facts={"fact": RING}, hide="fact", index_ranges={})
         case "distmult_all":

@@ -77,6 +77,12 @@ class JoinBody:
         """Whether no fact bears on it, at any depth."""
         return self.simple and all(call.node.pure for call in self.calls)
 
+    @cached_property
+    def partly_pure(self) -> bool:
+        """Whether plain products lead from it to a body that is pure."""
+        below = (body for call in self.calls for body in call.node.bodies)
+        return self.pure or (self.simple and any(body.partly_pure for body in below))
+
 
 @dataclass(eq=False)
 class Node:

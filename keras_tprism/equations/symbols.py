@@ -99,7 +99,7 @@ class Symbols:
         """Rows are compared with hidden facts, and turned round, by their ids."""
         columns = [slot_axis(slot) for slot in goal.columns]
         for name in self._joined & {declarations.hide, *declarations.inverted}:
-            for column, axis in enumerate(columns):
+            for column, axis in enumerate(columns if name == declarations.hide else columns[:3]):
                 self._axes.share_symbols(fact_axis(name, column), axis)
         if declarations.inverse and self._joined:
             subjects, objects = (earlier.vocabularies.get(axis) for axis in columns[:3:2])

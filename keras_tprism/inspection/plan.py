@@ -16,9 +16,13 @@ from keras_tprism.runtime.operands import CANDIDATE, Operand
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """`clauses` pairs each clause's head with its steps, in the order in which they run."""
+    """`clauses` pairs each clause's head with its steps, in the order in which they run.
+
+    `fallback` names the clause for which facts are searched by Prolog and not joined, if they are.
+    """
 
     clauses: list[tuple[str, list[Step]]]
+    fallback: str | None = None
 
     @classmethod
     def of(
@@ -30,7 +34,9 @@ class Plan:
             slot = compiled.slot_of(variable, "lookup")
             count = compiled.vocabulary(slot)[1] or 1
             chosen = ops.arange(candidates or count, dtype="int32") % count
-            opening = Opening(slot, Operand(chosen, (CANDIDATE,)))
+            opening = Opening(
+                slot, Operand(chosen, (CANDIDATE,)), whole=candidates in (None, count)
+            )
         if set(compiled.inputs) != set(goal.slots("dense")):
             raise DataError(
                 "The plan depends on the dense inputs' shapes. Call the layer once first."
@@ -45,7 +51,7 @@ class Plan:
         # A recursive clause is run for each round and then for all of them, which is what counts.
         last = {id(product): n for n, (product, _) in enumerate(log)}
         kept = [x for n, x in enumerate(log) if evaluator.shallow or last[id(x[0])] == n]
-        return cls([(product.rule.clause.head, steps) for product, steps in kept])
+        return cls([(x.rule.clause.head, steps) for x, steps in kept], compiled.fallback)
 
     @property
     def cost(self) -> int:
@@ -61,7 +67,7 @@ class Plan:
         def shown(labels: tuple[str, ...]) -> str:
             return "[" + ",".join(label.lstrip("@$") for label in labels) + "]"
 
-        lines = []
+        lines = [f"The facts are searched, and not joined: {self.fallback}"] * bool(self.fallback)
         for head, steps in self.clauses:
             work = [step for step in steps if step.inputs != (step.output,)]
             lines += [head] * bool(work)

@@ -40,6 +40,8 @@ class Objective:
     def _corrupted(self, loss: SamplingLoss, program: CompiledProgram) -> list[int]:
         goal, inverse = self._goal, program.declarations.inverse
         names = [goal.variables[slot] for slot in goal.columns]
+        if loss.filtered and program.declarations.hide is None:
+            raise ProgramError("a loss with filtered=True needs hide=, which names the true goals.")
         if not names or not set(loss.corrupt) <= set(names):
             raise ProgramError(
                 f"corrupt= must name columns of the goal {goal.text}: {', '.join(names)}. "
@@ -125,12 +127,14 @@ class Objective:
             subject = _subject(compiled, slot) if loss.reflexive else None
             drawn = Operand(sample, (GROUP, CANDIDATE))
             by_row = in_rows(drawn, loss.group_size, batch.rows).array
-        scores = evaluation.output(
-            ring, Opening(slot, drawn, loss.group_size, drawn_uniformly == count)
-        )
+        opening = Opening(slot, drawn, loss.group_size, whole=drawn_uniformly == count)
+        scores = evaluation.output(ring, opening)
         scores = ops.cast(ops.reshape(scores, (-1, drawn.size(CANDIDATE))), loss.dtype)
         answers = ops.expand_dims(batch.ids[slot], 1)
         false = ops.not_equal(by_row, answers)
+        if loss.filtered:
+            known = evaluation.among_facts(str(compiled.declarations.hide), opening)
+            false = ops.logical_and(false, ops.logical_not(known))
         if subject is not None:  # It is counted for certain, and so not again in the sample.
             own = ops.expand_dims(batch.ids[subject], 1)
             looped = evaluation.output(ring, Opening(slot, Operand(own, (GROUP, CANDIDATE)), 1))

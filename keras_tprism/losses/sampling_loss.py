@@ -38,6 +38,7 @@ class SamplingLoss(keras.losses.Loss):
             counting for so many candidates. See `tp.Neighbourhoods`.
         reflexive: If positive, a goal's own subject is a negative too, counting for so many
             candidates. The subject is the first other column that has the same symbols.
+        filtered: Whether a corrupted goal that is among the layer's `hide=` facts is left out.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class SamplingLoss(keras.losses.Loss):
         adversarial_temperature: float = 0.0,
         in_group: float = 0.0,
         reflexive: float = 0.0,
+        filtered: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -63,7 +65,7 @@ class SamplingLoss(keras.losses.Loss):
         self.in_group, self.reflexive = float(in_group), float(reflexive)
         self.negatives = negatives and int(negatives)
         self.corrupt = [corrupt] if isinstance(corrupt, str) else list(corrupt or ())
-        self.group_size = int(group_size)
+        self.group_size, self.filtered = int(group_size), bool(filtered)
         self.adversarial_temperature = adversarial_temperature
 
     def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
@@ -119,5 +121,5 @@ class SamplingLoss(keras.losses.Loss):
 
     def get_config(self) -> dict[str, Any]:
         names = ["negatives", "corrupt", "group_size", "adversarial_temperature"]
-        names += ["in_group", "reflexive"]
+        names += ["in_group", "reflexive", "filtered"]
         return super().get_config() | {name: getattr(self, name) for name in names}

@@ -13,7 +13,7 @@ from scipy import sparse
 from keras_tprism.data.column_names import known_roles, role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import FactTable, Rows, as_frame, columns_of
+from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program.respelling import fact_columns
 from keras_tprism.prolog import Source

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 from keras import ops
 
-from keras_tprism.errors import DataError, TPrismError
+from keras_tprism.errors import DataError, JoinTooLarge, TPrismError
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.limits import Limits
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.logic.vocabulary import Vocabulary
@@ -62,6 +64,7 @@ class Scorer:
                 f"each value of {name}. Its shape is {shape}."
             )
         self._ids: np.ndarray
+        self._whole = False
         if self._role == "structural":
             if candidates is None:
                 raise DataError(f"The program inspects {name}, so its candidates= must be given.")
@@ -74,6 +77,7 @@ class Scorer:
         if candidates is None:
             self.symbols = Vocabulary(count=bound) if vocabulary.symbols is None else vocabulary
             self._ids = np.arange(self.symbols.count or 0, dtype=np.int32)
+            self._whole = True
             return
         self.symbols = Vocabulary(list(dict.fromkeys(candidates)))
         self._ids = vocabulary.ids(self.symbols.symbols or (), bound)
@@ -97,6 +101,11 @@ class Scorer:
         executable = self._layer.executable()
         compiled, table, _ = executable.program.encoded(frame, zeros=True)
         executable = executable.running(compiled)
+        if executable.program.equations.graph.joins and self._role == "lookup":
+            for some, scores in self._joined(executable, table):
+                own = None if truth is None else scores[np.arange(len(scores)), truth[some]]
+                yield some, 0, self._checked(scores, frame, some.start), own
+            return
         rows, width = self._block_shape(executable, table)
         for start in range(0, len(table), rows):
             some = slice(start, min(start + rows, len(table)))
@@ -116,6 +125,30 @@ class Scorer:
                     scores[:, :size],
                     None if places is None else scores[np.arange(count), places],
                 )
+
+    def _joined(
+        self, executable: Executable, table: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Joins reach all candidates in one pass. A block has as many rows as their size allows."""
+        limits, log = executable.program.source.limits, PlanLog()
+        modest = replace(limits, join_size=min(limits.join_size, _BLOCK_ENTRIES))
+        self._scores(executable, table[:1], self._ids[:1], log)
+        steps = (step for _, own in log for step in own)
+        width = max((x.size for x in steps if {ROW, CANDIDATE} <= set(x.output)), default=1)
+        most = min(max(_BLOCK_ENTRIES // 4 // (len(self._ids) * width), 1), _MOST_ROWS)
+        start, rows = 0, float(min(most, _FEWEST_ROWS))
+        while start < len(table):
+            some = slice(start, min(start + int(rows), len(table)))
+            block = modest if rows >= 2 else limits
+            try:
+                scores = self._scores(executable, table[some], self._ids, limits=block)
+            except JoinTooLarge:
+                if rows < 2:
+                    raise
+                rows /= 2
+                continue
+            yield some, scores
+            start, rows = some.stop, min(rows * 1.05, most)
 
     def _block_shape(self, executable: Executable, table: np.ndarray) -> tuple[int, int]:
         """As many rows and candidates as keep the largest array of a block within bounds."""
@@ -137,10 +170,16 @@ class Scorer:
         return rows, max(1, min(pairs // rows, 2**15))
 
     def _scores(
-        self, executable: Executable, table: np.ndarray, ids: Ints, log: PlanLog | None = None
+        self,
+        executable: Executable,
+        table: np.ndarray,
+        ids: Ints,
+        log: PlanLog | None = None,
+        limits: Limits | None = None,
     ) -> np.ndarray:
         rows, candidates = ops.convert_to_tensor(table), ops.convert_to_tensor(ids, "int32")
-        return _as_numpy(executable.scores(rows, self._slot, candidates, log))
+        whole = self._whole and len(ids) == len(self._ids)
+        return _as_numpy(executable.scores(rows, self._slot, candidates, log, whole, limits))
 
     def _searched(self, frame: pd.DataFrame) -> np.ndarray:
         """Each candidate makes a goal of its own. The layer does not keep them."""

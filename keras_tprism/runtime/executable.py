@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from keras_tprism.equations.form import Equations
 from keras_tprism.errors import DataError
+from keras_tprism.limits import Limits
 from keras_tprism.program import CompiledProgram
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening, PlanLog
@@ -96,17 +97,20 @@ class Executable:
         candidates: Array,
         plans: PlanLog | None = None,
         whole: bool = False,
+        limits: Limits | None = None,
     ) -> Array:
         """Encoded rows by candidates: their values with each id in place of a lookup or label.
 
         Args:
             whole: Whether the candidates are all the ids, in order.
+            limits: In place of the program's.
         """
         goal, rows = self.program.goal, ops.shape(table)[0]
         ids, is_label = self.encoded_rows.checked(table)[0], goal.roles[slot] == "label"
         if self.program.declarations.inverse and slot == goal.columns[0]:
             ids, slot = self.inverted(ids), goal.columns[2]
-        evaluation = self.start(replace(self.batch(rows, ids, {}), plans=plans))
+        batch = self.batch(rows, ids, {})
+        evaluation = self.start(replace(batch, plans=plans, limits=limits or batch.limits))
         if is_label:
             return ops.take(evaluation.output(self.ring), candidates, axis=1)
         opening = Opening(slot, Operand(candidates, (CANDIDATE,)), whole=whole)

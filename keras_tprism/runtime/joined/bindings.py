@@ -22,10 +22,8 @@ from keras_tprism.runtime.joined.tables import (
     MOST_ROWS,
     Column,
     Table,
-    given,
-    numbered_together,
+    Union,
     pairs,
-    picked,
 )
 from keras_tprism.runtime.operands import Array
 from keras_tprism.runtime.semirings import REAL, Real
@@ -130,7 +128,7 @@ class Bindings:
         elif test.constants:
             column = self.columns[variables[0]] = self.column_for(variables[0])
             rows = xp.arange(self.table.size)
-            self.table = self.table.extended(rows, {column: given(rows * 0 + sides[0])}, 1)
+            self.table = self.table.extended(rows, {column: rows * 0 + sides[0]}, 1)
         else:
             column = next(self.columns[v] for v in variables if v in self.columns)
             self.columns.update(dict.fromkeys(variables, column))
@@ -153,10 +151,7 @@ class Bindings:
             kept = xp.nonzero(reduce(and_, tests))
             rows, places = xp.take(rows, kept), xp.take(places, kept)
         self.columns.update({v: Column(index.bounds[at]) for v, at in new.items()})
-        own = {
-            self.columns[v]: picked(index.columns.__getitem__, at, given(places))
-            for v, at in new.items()
-        }
+        own = {self.columns[v]: xp.take(index.columns[at], places) for v, at in new.items()}
         self.table = self.table.extended(rows, own, self.context.order.fan_out(fact, ids))
 
     def _demand(self, call: Call) -> Demand:
@@ -227,10 +222,8 @@ class Bindings:
         if not extra:
             return answers.demand.table.size, sides[1][0], sides[0][0]
         bounds = [MOST_ROWS, *(answers.columns[p].bound for p in extra)]
-        count, (theirs, ours), _ = numbered_together(
-            sides, bounds, [answers.table.size, table.size]
-        )
-        return count, ours, theirs
+        union = Union([answers.table, table], sides, bounds)
+        return union.size, *reversed(union.places)
 
     def _produce(self, call: Call, reply: Reply, bound: Mapping[Variable, Variable]) -> Found:
         answers, opened = reply.answers, [p for p in call.variables if p not in bound]
@@ -241,14 +234,14 @@ class Bindings:
             count, ours, theirs = self._places(reply, bound)
             starts, ends, order = pairs(ours, theirs, count)
             rows, places = self.expand(starts, ends)
-            chosen = given(xp.take(order, places))
+            chosen = xp.take(order, places)
             columns = {p: Column(answers.columns[p].bound) for p in opened}
             own = {
-                columns[p]: picked(answers.table.ids, answers.columns[p], chosen) for p in opened
+                columns[p]: xp.take(answers.table.ids(answers.columns[p]), chosen) for p in opened
             }
             fan_out = min(answers.table.estimate / answers.demand.table.estimate, ANSWERS)
             self.table = self.table.extended(rows, own, fan_out)
-            found = Found(answers.values, self.table, chosen())
+            found = Found(answers.values, self.table, chosen)
         for p, column in columns.items():
             first = self.columns.setdefault(call.variables[p], column)
             if first is not column:

@@ -12,14 +12,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
 
 from keras_tprism.equations.join_graph import Node, Variable
-from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.joined.tables import (
     Column,
     Table,
-    given,
-    numbered_together,
-    picked,
-    representatives,
+    Union,
 )
 from keras_tprism.runtime.operands import Array
 from keras_tprism.runtime.semirings import Real
@@ -100,21 +96,22 @@ Asked: TypeAlias = tuple[Demand, Callable[[Reply], None]]
 
 
 class Scheduler:
-    def __init__(self, solve: Solve) -> None:
-        self._solve = solve
+    """Remembers each answer for the rest of the batch."""
+
+    def __init__(self) -> None:
         self._ready: list[tuple[_Waiting, list[Any] | None]] = []
         self._asked: list[Asked] = []
         self._running: set[Node] = set()
         self._known: defaultdict[tuple[Node, Real], list[Reply]] = defaultdict(list)
 
-    def run(self, task: Task[T]) -> T:
+    def run(self, task: Task[T], solve: Solve) -> T:
         results: list[T] = []
         self._ready.append((_Waiting(task, results.append), None))
         while not results:
             if self._ready:
                 self._advance(*self._ready.pop(0))
             elif not self._answer_known():
-                self._start_highest()
+                self._start_highest(solve)
         return results[0]
 
     def earlier(self, demand: Demand) -> list[Answers]:
@@ -160,7 +157,7 @@ class Scheduler:
                 self._asked.append((demand, deliver))
         return len(self._asked) < len(asked)
 
-    def _start_highest(self) -> None:
+    def _start_highest(self, solve: Solve) -> None:
         free = [demand for demand, _ in self._asked if demand.node not in self._running]
         first = max(free, key=lambda demand: (demand.node.level, -len(demand.bound)))
         alike = [x for x, _ in self._asked if _pattern(x) == _pattern(first)]
@@ -171,7 +168,7 @@ class Scheduler:
             self._known[first.node, first.ring] += [reply(answers) for reply in replies]
 
         self._running.add(first.node)
-        self._ready.append((_Waiting(self._solve(merged), finish), None))
+        self._ready.append((_Waiting(solve(merged), finish), None))
 
 
 def _pattern(demand: Demand) -> tuple[Node, Real, frozenset[Variable]]:
@@ -193,14 +190,8 @@ def _merged(demands: Sequence[Demand]) -> tuple[Demand, list[Callable[[Answers],
         return parts[0], [reply(parts[0], None)]
     bound = {variable: Column(column.bound) for variable, column in parts[0].bound.items()}
     sides = [[part.table.ids(part.bound[variable]) for variable in bound] for part in parts]
-    count, places, every = numbered_together(
-        sides, [column.bound for column in bound.values()], [part.table.size for part in parts]
-    )
-    first = given(representatives(every, count))
-    own = {
-        column: picked(xp.concat, ids, first)
-        for column, ids in zip(bound.values(), zip(*sides, strict=True), strict=True)
-    }
-    table = Table(count, max(part.table.estimate for part in parts), own, own, {})
+    union = Union([part.table for part in parts], sides, [x.bound for x in bound.values()])
+    own = dict(zip(bound.values(), union.columns(), strict=True))
+    table = Table(union.size, max(part.table.estimate for part in parts), own, own, {})
     merged = replace(parts[0], table=table, bound=bound)
-    return merged, [reply(merged, None), *map(reply, parts, places)]
+    return merged, [reply(merged, None), *map(reply, parts, union.places)]

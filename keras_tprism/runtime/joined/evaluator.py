@@ -16,6 +16,7 @@ from keras import ops
 from keras_tprism.equations.form import Equations, fact_axis
 from keras_tprism.equations.join_graph import JoinBody, Node, Variable, is_total, nodes_of
 from keras_tprism.equations.join_order import JoinOrder
+from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation, Evaluator
 from keras_tprism.runtime.joined.facts import Relation
@@ -83,12 +84,28 @@ class JoinedEvaluation(Evaluation):
         self._evaluator = evaluator
         self._joins = RowJoins(batch, self.products, evaluator.order, evaluator.relations)
         self._values: dict[Hashable, _Dense] = {}
-        self._embeds = cache(self._has_pure_part)
 
     def goals(self, ring: Real, opening: Opening | None) -> Operand:
         root = self._evaluator.root
         value = self.value(root, {slot: slot for slot in root.parameters}, ring, opening)
         return total(value.parts, ring, opening)
+
+    def among_facts(self, name: str, opening: Opening) -> Array:
+        batch, columns = self.batch, self.batch.equations.goal.columns
+        given = {n: xp.ints(batch.ids[x]) for n, x in enumerate(columns) if x != opening.slot}
+        relation, width = self._evaluator.relations[name], opening.ids.size(CANDIDATE)
+        if opening.whole:
+            rows, places, index = relation.matches(given, xp.ints(batch.rows))
+            found = xp.take(index.columns[columns.index(opening.slot)], places)
+            count = xp.ints(batch.rows) * xp.ints(width)
+            numbers = xp.placed(rows, rows * xp.ints(width) + found, count, -1)
+        else:
+            ids, sizes = in_rows(opening.ids, opening.group_size, batch.rows), {ROW: batch.rows}
+            flat = xp.ints(ops.reshape(ids.spread((ROW, CANDIDATE), sizes), [-1]))
+            rows = xp.arange(xp.length(flat)) // xp.ints(width)
+            facts = [xp.take(given[n], rows) if n in given else flat for n in range(len(columns))]
+            numbers = relation.number_of(facts)
+        return ops.reshape(ops.convert_to_tensor(numbers >= 0), (-1, width))
 
     def value(self, node: Node, slots: Slots, ring: Real, opening: Opening | None) -> _Dense:
         """A node whose arguments are the row's own, or the candidates."""
@@ -121,12 +138,8 @@ class JoinedEvaluation(Evaluation):
         if not body.simple or any(call.node in noisy for call in body.calls):
             return False
         if body.pure or opening is None:
-            return self._embeds(body)
+            return body.partly_pure
         return not self._joins.produces(body, slots, opening.slot)
-
-    def _has_pure_part(self, body: JoinBody) -> bool:
-        below = (x for call in body.calls for x in call.node.bodies)
-        return body.pure or (body.simple and any(map(self._embeds, below)))
 
     def _product(
         self, node: Node, body: JoinBody, slots: Slots, ring: Real, opening: Opening | None

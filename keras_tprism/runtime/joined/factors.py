@@ -10,7 +10,6 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import TypeAlias
 
 from keras import ops
@@ -65,7 +64,8 @@ class Elimination:
         self._table, self._factors, self._kept, self._log = table, factors, frozenset(kept), log
         self._sizes = {i: x.operand.size(i) for x in factors for i in x.indices}
         self._all = frozenset(range(len(factors)))
-        self._best, self._rows = cache(self._cheapest), cache(self._estimate)
+        self._plans: dict[Subset, tuple[float, Tree]] = {}
+        self._estimates: dict[frozenset[Column], float] = {frozenset(): 1}
 
     def split(self, deferrable: Sequence[int], heads: float) -> Subset:
         """Which of some factors are best applied after the sum, to so many heads."""
@@ -102,8 +102,15 @@ class Elimination:
     def _key(self, subset: Subset) -> frozenset[Column]:
         return frozenset().union(*(self._factors[n].key for n in subset))
 
-    def _estimate(self, key: frozenset[Column]) -> float:
-        return self._table.estimate_of(key) if key else 1
+    def _rows(self, key: frozenset[Column]) -> float:
+        if key not in self._estimates:
+            self._estimates[key] = self._table.estimate_of(key)
+        return self._estimates[key]
+
+    def _best(self, subset: Subset) -> tuple[float, Tree]:
+        if subset not in self._plans:
+            self._plans[subset] = self._cheapest(subset)
+        return self._plans[subset]
 
     def _cheapest(self, subset: Subset) -> tuple[float, Tree]:
         if len(subset) == 1:

@@ -83,12 +83,17 @@ class Relation:
             xp.constant(lookup),
         )
 
-    def number_of(self, facts: Sequence[Array]) -> Array:
-        """For each row of ids, given by column, the number of the fact that it is, or -1."""
-        ids, size = dict(enumerate(map(xp.ints, facts))), xp.length(facts[0])
-        index = self.index(range(len(facts)))
+    def matches(self, ids: Mapping[int, Array], size: Array) -> tuple[Array, Array, FactIndex]:
+        """Each pair of a binding of some columns and the place of a fact that agrees with it."""
+        index = self.index(list(ids))
         rows, places = xp.spans(*index.ranges(ids, size))
         for column in ids.keys() - set(index.keys):
             equal = xp.nonzero(xp.take(index.columns[column], places) == xp.take(ids[column], rows))
             rows, places = xp.take(rows, equal), xp.take(places, equal)
+        return rows, places, index
+
+    def number_of(self, facts: Sequence[Array]) -> Array:
+        """For each row of ids, given by column, the number of the fact that it is, or -1."""
+        size = xp.length(facts[0])
+        rows, places, index = self.matches(dict(enumerate(map(xp.ints, facts))), size)
         return xp.placed(xp.take(index.numbers, places), rows, size, -1)

@@ -16,10 +16,7 @@ from keras_tprism.runtime.joined.tables import (
     MOST_ROWS,
     Column,
     Table,
-    given,
-    numbered_together,
-    picked,
-    representatives,
+    Union,
 )
 from keras_tprism.runtime.operands import Array, stacked
 from keras_tprism.runtime.operators import dropout_rate
@@ -34,7 +31,11 @@ class Heads:
 
     def __init__(self, context: Context, products: Products) -> None:
         self._context, self._products = context, products
-        self.scheduler = Scheduler(self._solve)
+        self._scheduler = Scheduler()
+
+    def run(self, tasks: Sequence[Task[Bindings]]) -> list[Bindings]:
+        """Joins some bodies, and computes all that they ask for."""
+        return self._scheduler.run(together(tasks), self._solve)
 
     def _solve(self, demand: Demand) -> Task[Answers]:
         node = demand.node
@@ -93,11 +94,11 @@ class Heads:
         operators = (x for body in demand.node.bodies for x in body.product.rule.operators)
         if not self._context.batch.training or not any(map(dropout_rate, operators)):
             return answers
-        for earlier in self.scheduler.earlier(demand):
+        for earlier in self._scheduler.earlier(demand):
             columns, size = answers.columns, earlier.table.size
             sides = [[x.table.ids(x.columns[p]) for p in columns] for x in (earlier, answers)]
             bounds = [column.bound for column in columns.values()]
-            rows = numbered_together(sides, bounds, [size, table.size])[1][1]
+            rows = Union([earlier.table, table], sides, bounds).places[1]
             rows = xp.where(rows < size, rows, size + xp.arange(table.size))
             answers = replace(
                 answers, values=xp.take(stacked([earlier.values, answers.values]), rows)
@@ -123,15 +124,13 @@ def _heads_of(
     sides = [[x.table.rows_in(asked), *map(x.ids, opened)] for x in joined]
     columns = {p: Column(column.bound) for p, column in found.items()}
     bounds = [MOST_ROWS, *(column.bound for column in columns.values())]
-    count, segments, every = numbered_together(sides, bounds, [table.size for table in tables])
-    first = given(representatives(every, count))
-    rows, *ids = (picked(xp.concat, parts, first) for parts in zip(*sides, strict=True))
-    estimate = sum(
-        x.table.estimate_of([*asked.key, *(x.columns[p] for p in opened)]) for x in joined
-    )
+    union = Union(tables, sides, bounds)
+    rows, *ids = union.columns()
+    keys = ([*asked.key, *(x.columns[p] for p in opened)] for x in joined)
+    estimate = sum(map(Table.estimate_of, tables, keys))
     own = dict(zip(columns.values(), ids, strict=True))
-    table = Table(count, estimate, asked.key.union(own), own, {asked: rows})
-    return table, {**demand.bound, **columns}, segments
+    table = Table(union.size, estimate, asked.key.union(own), own, {asked: rows})
+    return table, {**demand.bound, **columns}, union.places
 
 
 def _attention(

@@ -13,10 +13,10 @@ from keras_tprism.equations.join_order import JoinOrder
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.joined.bindings import BATCH_ROW, Bindings, Context
-from keras_tprism.runtime.joined.demands import Task, together
+from keras_tprism.runtime.joined.demands import Task
 from keras_tprism.runtime.joined.facts import Relation
 from keras_tprism.runtime.joined.heads import Heads
-from keras_tprism.runtime.joined.tables import MOST_ROWS, Column, Table, given
+from keras_tprism.runtime.joined.tables import MOST_ROWS, Column, Table
 from keras_tprism.runtime.operands import CANDIDATE, GROUP, Array, as_size
 from keras_tprism.runtime.products import Products
 from keras_tprism.runtime.semirings import Real
@@ -40,7 +40,7 @@ class RowJoins:
         self._columns = {slot: Column(bounds.get(slot_axis(slot), MOST_ROWS)) for slot in batch.ids}
         ids = {column: xp.ints(batch.ids[slot]) for slot, column in self._columns.items()}
         estimate = batch.rows if isinstance(batch.rows, int) else _USUAL_ROWS
-        self._table = Table.of(size, estimate, [self._row], {self._row: xp.arange(size), **ids})
+        self._table = Table(size, estimate, [self._row], {self._row: xp.arange(size), **ids}, {})
 
     def produces(self, body: JoinBody, slots: Mapping[Variable, int], slot: int) -> bool:
         """Whether the joins of a body find the values of one of the goal's variables."""
@@ -57,7 +57,7 @@ class RowJoins:
     ) -> tuple[Array, Callable[[], Array]]:
         """Their sum by row and candidate, and a count of its instances with both those axes."""
         batch, tasks = self._batch, [self._bindings(x, slots, ring, opening) for x in bodies]
-        joined = self._heads.scheduler.run(together(tasks))
+        joined = self._heads.run(tasks)
         width = opening.ids.size(CANDIDATE) if opening else 1
         count, heads = self._table.size * xp.ints(width), None if opening else self._table
         segments = [
@@ -110,7 +110,7 @@ class RowJoins:
         flat, width, groups = self._sample(bindings, opening)
         rows, places = bindings.expand(groups * width, (groups + 1) * width)
         column, place = replace(self._columns[opening.slot]), Column(MOST_ROWS)
-        own = {column: given(xp.take(flat, places)), place: given(places % width)}
+        own = {column: xp.take(flat, places), place: places % width}
         bindings.table = bindings.table.extended(rows, own, min(column.bound, 1024))
         bindings.columns.update({**dict.fromkeys(opened, column), _PLACE: place})
 
@@ -124,5 +124,5 @@ class RowJoins:
         keys, wanted = xp.take(keys, order), groups * MOST_ROWS + bindings.ids(variable)
         rows, places = bindings.expand(xp.search(keys, wanted), xp.search(keys, wanted, "right"))
         place = bindings.columns[_PLACE] = Column(MOST_ROWS)
-        own = {place: given(xp.take(order, places) % width)}
+        own = {place: xp.take(order, places) % width}
         bindings.table = bindings.table.extended(rows, own, 1)

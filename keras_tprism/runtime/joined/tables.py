@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.operands import Array
 
-Lazy = Callable[[], Array]
 MOST_ROWS = 2**31
 
 
@@ -36,20 +34,11 @@ class Table:
         size: Array,
         estimate: float,
         key: Iterable[Column],
-        own: Mapping[Column, Lazy],
-        links: Mapping[Table, Lazy],
+        own: Mapping[Column, Array],
+        links: Mapping[Table, Array],
     ) -> None:
         self.size, self.estimate, self.key = size, max(estimate, 1.0), frozenset(key)
-        self._own: dict[Column, Lazy] = {column: cache(ids) for column, ids in own.items()}
-        self._links: dict[Table, Lazy] = {table: cache(rows) for table, rows in links.items()}
-        self._rows: dict[Table, Array] = {}
-        self._routes: dict[Table, Table] = {}
-
-    @classmethod
-    def of(
-        cls, size: Array, estimate: float, key: Iterable[Column], ids: Mapping[Column, Array]
-    ) -> Table:
-        return cls(size, estimate, key, {c: given(array) for c, array in ids.items()}, {})
+        self._ids, self._links, self._rows = dict(own), list(links), dict(links)
 
     def ancestors(self) -> dict[Table, Table]:
         """This table and all that it links to, nearest first, each with the first link there."""
@@ -57,24 +46,19 @@ class Table:
         for table in queue:
             for linked in table._links:
                 if linked not in found:
-                    # A route stays as it was found, since a later projection is defined by it.
-                    first = linked if table is self else found[table]
-                    found[linked] = self._routes.setdefault(linked, first)
+                    found[linked] = linked if table is self else found[table]
                     queue.append(linked)
         return found
 
     def columns(self) -> set[Column]:
-        return {column for table in self.ancestors() for column in table._own}
+        return {column for table in self.ancestors() for column in table._ids}
 
     def rows_in(self, ancestor: Table) -> Array:
         if ancestor is self:
             return xp.arange(self.size)
         if ancestor not in self._rows:
             first = self.ancestors()[ancestor]
-            rows = self._links[first]()
-            self._rows[ancestor] = (
-                rows if first is ancestor else xp.take(first.rows_in(ancestor), rows)
-            )
+            self._rows[ancestor] = xp.take(first.rows_in(ancestor), self._rows[first])
         return self._rows[ancestor]
 
     def spread(self, array: Array, ancestor: Table) -> Array:
@@ -82,24 +66,41 @@ class Table:
         return array if ancestor is self else xp.take(array, self.rows_in(ancestor))
 
     def ids(self, column: Column) -> Array:
-        if column not in self._own:
-            self.ancestors()  # The earliest comes first, as a projection's ids are read from here.
-            holder = next(table for table in self._routes if column in table._own)
-            self._own[column] = given(self.spread(holder.ids(column), holder))
-        return self._own[column]()
+        if column not in self._ids:
+            holder = next(table for table in self.ancestors() if column in table._ids)
+            self._ids[column] = self.spread(holder._ids[column], holder)
+        return self._ids[column]
 
     def subset(self, rows: Array, estimate: float | None = None) -> Table:
-        return Table(xp.length(rows), estimate or self.estimate, self.key, {}, {self: given(rows)})
+        return Table(xp.length(rows), estimate or self.estimate, self.key, {}, {self: rows})
 
-    def extended(self, rows: Array, new: Mapping[Column, Lazy], fan_out: float) -> Table:
+    def extended(self, rows: Array, new: Mapping[Column, Array], fan_out: float) -> Table:
         """Each of `rows`, with values of new columns that tell its repeats apart."""
         key = self.key.union(new)
-        return Table(xp.length(rows), self.estimate * fan_out, key, new, {self: given(rows)})
+        return Table(xp.length(rows), self.estimate * fan_out, key, new, {self: rows})
 
-    def smallest_with(
-        self, columns: Collection[Column], homes: Collection[Table] = ()
-    ) -> Table | None:
-        """The smallest ancestor, if any, that has these columns and ancestors and no finer rows."""
+    def projected(self, columns: Collection[Column], homes: Collection[Table] = ()) -> Table:
+        """An ancestor with one row for each value of some columns and of the keys of `homes`.
+
+        It is made if there is none. An older one may have rows that this table does not extend.
+        """
+        if (found := self._smallest_with(columns, homes)) is not None:
+            return found
+        key = frozenset(columns).union(*(home.key for home in homes))
+        settled = [table for table in self.ancestors() if table.key <= key]
+        base = max(settled, key=lambda table: len(table.key), default=None)
+        rest = key - base.columns() if base else key
+        parts = [(self.rows_in(base), MOST_ROWS)] if base else []
+        count, places = numbered(parts + [(self.ids(c), c.bound) for c in rest], self.size)
+        first = representatives(places, count)
+        own = {column: xp.take(self.ids(column), first) for column in rest}
+        links = {table: xp.take(self.rows_in(table), first) for table in settled}
+        table = Table(count, self.estimate_of(key), key, own, links)
+        self._links.append(table)
+        self._rows[table] = places
+        return table
+
+    def _smallest_with(self, columns: Collection[Column], homes: Collection[Table]) -> Table | None:
         settled = set(columns).union(*(home.columns() for home in homes))
         fitting = (
             table
@@ -110,42 +111,15 @@ class Table:
         )
         return min(fitting, key=lambda table: table.estimate, default=None)
 
-    def projected(self, columns: Collection[Column], homes: Collection[Table] = ()) -> Table:
-        """An ancestor with one row for each value of some columns and of the keys of `homes`."""
-        if (found := self.smallest_with(columns, homes)) is not None:
-            return found
-        key = dict.fromkeys([*columns, *(c for home in homes for c in sorted(home.key, key=id))])
-        settled = [table for table in self.ancestors() if table.key <= key.keys()]
-        base = max(settled, key=lambda table: len(table.key), default=None)
-        parts = [(self.rows_in(base), MOST_ROWS)] if base else []
-        parts += [(self.ids(c), c.bound) for c in key if not base or c not in base.key]
-        count, places = numbered(parts, self.size)
-        first = cache(lambda: representatives(places, count))
-        table = Table(
-            count,
-            self.estimate_of(key),
-            key,
-            {c: picked(self.ids, c, first) for c in key},
-            {ancestor: picked(self.rows_in, ancestor, first) for ancestor in settled},
-        )
-        self._links[table] = given(places)
-        return table
-
     def estimate_of(self, columns: Collection[Column]) -> float:
         """A guess at the number of distinct values of some columns."""
-        columns, guesses = set(columns), [math.prod(float(c.bound) for c in set(columns))]
-        for table in self.ancestors():
-            own = table.columns()
-            guesses.append(table.estimate * math.prod(float(c.bound) for c in columns - own))
-        return min(guesses)
 
+        def combinations(some: Iterable[Column]) -> float:
+            return math.prod(float(column.bound) for column in some)
 
-def given(array: Array) -> Lazy:
-    return lambda: array
-
-
-def picked(read: Callable, argument: object, rows: Lazy) -> Lazy:
-    return lambda: xp.take(read(argument), rows())
+        wanted = set(columns)
+        guesses = (x.estimate * combinations(wanted - x.columns()) for x in self.ancestors())
+        return min(combinations(wanted), *guesses)
 
 
 def packed(parts: Sequence[tuple[Array, int]], size: Array) -> Array:
@@ -166,13 +140,26 @@ def numbered(parts: Sequence[tuple[Array, int]], size: Array) -> tuple[Array, Ar
     return xp.length(distinct), places
 
 
-def numbered_together(
-    sides: Sequence[Sequence[Array]], bounds: Sequence[int], sizes: Sequence[Array]
-) -> tuple[Array, list[Array], Array]:
-    """Like `numbered`, for the rows of several tables. Gives the places by table, and all."""
-    parts = [(xp.concat(ids), n) for ids, n in zip(zip(*sides, strict=True), bounds, strict=True)]
-    count, places = numbered(parts, sum(sizes[1:], sizes[0]))
-    return count, xp.split(places, sizes), places
+class Union:
+    """The distinct rows of several tables, each given as its size and its ids by column.
+
+    Attributes:
+        size: Their number.
+        places: By table, where each of its rows is among them.
+    """
+
+    def __init__(
+        self, tables: Sequence[Table], ids: Sequence[Sequence[Array]], bounds: Sequence[int]
+    ) -> None:
+        sizes = [table.size for table in tables]
+        self._columns = [xp.concat(column) for column in zip(*ids, strict=True)]
+        parts = list(zip(self._columns, bounds, strict=True))
+        self.size, self._places = numbered(parts, sum(sizes[1:], sizes[0]))
+        self.places = xp.split(self._places, sizes)
+
+    def columns(self) -> list[Array]:
+        first = representatives(self._places, self.size)
+        return [xp.take(column, first) for column in self._columns]
 
 
 def representatives(places: Array, count: Array) -> Array:

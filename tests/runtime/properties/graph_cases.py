@@ -55,6 +55,8 @@ class GraphCase(Case):
         self.hide, self.inverse, self._interpreters = hide, inverse, {}
         self.numbers = np.random.default_rng(random.getrandbits(32))
         family(GraphWriter(random, self.program, relation="q" if inverse else "r", **style))
+        for name, symbols in self.program.domains.items():  # A row never names an inverse.
+            self.program.domains[name] = [x for x in symbols if "inverse(" not in str(x)]
         self.every = list(itertools.product(*self.program.domains.values()))
         self.interpreter = Interpreter(self.program, self.goals(self.every), self.facts(), 4000)
         self.proved = [row for row in self.every if ("ask", row) in self.interpreter.instances]
@@ -67,7 +69,7 @@ class GraphCase(Case):
         self._declare()
         self.rows = random.choices(self.proved, k=4) + random.choices(self.every, k=3)
         if hide:
-            self.rows[1:5] = random.sample(self.facts()["fact"], 4)
+            self.rows[1:5] = random.sample(self.program.facts["fact"], 4)
         domains = self.program.domains.values()
         values = self.expected(self.every).reshape(*map(len, domains), -1)
         if any(np.ptp(values, axis).max() < 1e-3 for axis in range(len(domains))):
@@ -164,13 +166,9 @@ class GraphCase(Case):
             **options,
         )
 
-    def given(self):
-        """The rows to adapt to. The layer makes the inverses itself."""
-        return [row for row in self.every if "inverse(" not in str(row)]
-
     def layer(self, **options):
         layer = self.unadapted(self.program.facts, **options)
-        self.assign(layer.adapt(self.frame(self.given()), unproved="zero"), self.weights)
+        self.assign(layer.adapt(self.frame(self.every), unproved="zero"), self.weights)
         return layer
 
     def values(self, rows, weights=None, training=False, without=None):

@@ -314,7 +314,7 @@ def test_replaced_facts(seed, tmp_path):
         (triples, {"hide": True, "inverse": True}) if seed % 4 in (1, 2) else (joins, {})
     )
     with drawn_graph(family, seed, **options, **style_of(seed)) as case:
-        layer, every = case.unadapted(rewired(case)), case.frame(case.given())
+        layer, every = case.unadapted(rewired(case)), case.frame(case.every)
         case.assign(layer.adapt(every), case.weights)
         model = keras.Sequential([layer])
         model.predict_on_batch(layer.encode(case.frame(case.rows)))  # Traced on the old facts.
