@@ -98,18 +98,20 @@ class Executable:
         plans: PlanLog | None = None,
         whole: bool = False,
         limits: Limits | None = None,
+        hidden: Mapping[str, list[list[Array]]] | None = None,
     ) -> Array:
         """Encoded rows by candidates: their values with each id in place of a lookup or label.
 
         Args:
             whole: Whether the candidates are all the ids, in order.
             limits: In place of the program's.
+            hidden: Facts that each row does not see, as in `Batch`.
         """
         goal, rows = self.program.goal, ops.shape(table)[0]
         ids, is_label = self.encoded_rows.checked(table)[0], goal.roles[slot] == "label"
         if self.program.declarations.inverse and slot == goal.columns[0]:
             ids, slot = self.inverted(ids), goal.columns[2]
-        batch = self.batch(rows, ids, {})
+        batch = replace(self.batch(rows, ids, {}), hidden=hidden or {})
         evaluation = self.start(replace(batch, plans=plans, limits=limits or batch.limits))
         if is_label:
             return ops.take(evaluation.output(self.ring), candidates, axis=1)
