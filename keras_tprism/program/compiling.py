@@ -91,14 +91,14 @@ def _invertible(program: CompiledProgram) -> tuple[str, ...]:
     """The facts that link two of the goal's entities by a relation, as its own rows do."""
     vocabularies, declarations = program.layout.vocabularies, program.declarations
     entities, relations = (program.vocabulary(slot)[0] for slot in program.goal.columns[:2])
+    wide = [name for name, ids in program.equations.facts.items() if ids.shape[1] >= 3]
 
     def is_like_the_goal(name: str) -> bool:
         first, middle, last = (vocabularies[fact_axis(name, column)] for column in range(3))
         values = declarations.facts[name].values
         linked = first is last or middle is relations or not set(values[0]).isdisjoint(values[2])
-        return linked and middle is not entities and entities in (first, last)
+        return linked and middle is not entities and (entities in (first, last) or not wide[1:])
 
-    wide = (name for name, ids in program.equations.facts.items() if ids.shape[1] >= 3)
     return tuple(x for x in wide if x not in declarations.inverted and is_like_the_goal(x))
 
 
