@@ -174,7 +174,7 @@ def cycles(writer, rank=None, keys=(1, 2)):
 
 
 def rules_over_facts(writer, rank=None, fallback=True):
-    """With a `fallback`, a clause without facts, the facts can be joined in the step."""
+    """With a `fallback`, a clause without facts, every goal has a proof."""
     random, scope = writer.random, {name: KEYS[name] for name in "SRO"}
     entities, relations = SYMBOLS["e"], SYMBOLS["r"]
     writer.program.domains = _domains(scope)

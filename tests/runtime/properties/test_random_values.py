@@ -95,12 +95,12 @@ def test_semirings(semiring, signed, first, seed):
 
 
 @pytest.mark.parametrize("seed", seeds(1))
-@pytest.mark.parametrize("joined", [True, False])
-def test_facts(joined, seed):
-    family = partial(families.rules_over_facts, fallback=joined)
+@pytest.mark.parametrize("fallback", [True, False])
+def test_facts(fallback, seed):
+    family = partial(families.rules_over_facts, fallback=fallback)
     with drawn(family, seed, fit=uses(Fact)) as case:
         layer = case.layer()
-        assert ("structural" not in layer.roles.values()) == joined
+        assert "structural" not in layer.roles.values()
         assert_agrees(case, layer, traced=seed % 4 == 1)
 
 
