@@ -108,6 +108,14 @@ class Node:
         return any(map(is_total, self.bodies))
 
     @cached_property
+    def repeatable(self) -> bool:
+        """Whether it joins nothing itself, and has no operator with a parameter, as dropout has."""
+        operators = (x for body in self.bodies for x in body.product.rule.operators)
+        return all(body.simple for body in self.bodies) and all(
+            isinstance(x, str) for x in operators
+        )
+
+    @cached_property
     def relations(self) -> frozenset[str]:
         """The facts that it reads, at any depth."""
         found = (

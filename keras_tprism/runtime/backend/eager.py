@@ -208,8 +208,8 @@ def lowest_by_segment(keys: Array, segments: Array, count: int, keep: int) -> Ar
     return order[arange(len(order)) - np.searchsorted(ordered, ordered) < keep]
 
 
-def placed(values: Array, places: Array, count: int, fill: int) -> Array:
-    result = np.full(count, fill, np.int64)
+def placed(values: Array, places: Array, count: int) -> Array:
+    result = np.full(count, -1, np.int64)
     result[places] = values
     return result
 

@@ -227,9 +227,9 @@ def lowest_by_segment(keys: Array, segments: Array, count: Array, keep: int) -> 
     return tf.gather(order, nonzero(arange(length(order)) - starts < keep))
 
 
-def placed(values: Array, places: Array, count: Array, fill: int) -> Array:
-    """`count` integers, with the values at their places. Of two for one place, either may win."""
-    return set_rows(tf.fill([count], tf.constant(fill, tf.int64)), places, values)
+def placed(values: Array, places: Array, count: Array) -> Array:
+    """`count` integers: one of the values that have each place, or -1. They are below 2**31."""
+    return ints(tf.maximum(segment_max(tf.cast(values, tf.int32), places, count), -1))
 
 
 def split(array: Array, sizes: Sequence[Array]) -> list[Array]:

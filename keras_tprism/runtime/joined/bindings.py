@@ -64,10 +64,17 @@ class Bindings:
     """
 
     def __init__(
-        self, context: Context, body: JoinBody, ring: Real, table: Table, bound: Columns
+        self,
+        context: Context,
+        body: JoinBody,
+        ring: Real,
+        table: Table,
+        bound: Columns,
+        learns: bool,
     ) -> None:
         self.context, self.body, self.ring = context, body, ring
         self.table, self.columns = table, dict(bound)
+        self._learns = learns
         self.found: dict[int, Found] = {}
 
     def ids(self, variable: Variable) -> Array:
@@ -161,7 +168,8 @@ class Bindings:
         if node.reads_inputs or not node.relations.isdisjoint(self.context.hidden):
             bound[BATCH_ROW] = self.columns[BATCH_ROW]
         plain = self.body.product.rule.operators or call.atom.use != "factor"
-        return Demand(node, REAL if plain else self.ring, self.table, bound)
+        learns = self._learns and call.atom.use != "top"
+        return Demand(node, REAL if plain else self.ring, self.table, bound, learns)
 
     def _best(self, call: Call, answers: Answers) -> Answers:
         """The highest answers for each binding of the other variables. They lose their values."""

@@ -25,12 +25,16 @@ Columns: TypeAlias = Mapping[Variable, Column]
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """The goals of a node whose `bound` parameters are as in some row of `table`."""
+    """The goals of a node whose `bound` parameters are as in some row of `table`.
+
+    It `learns` unless the values only serve to choose the top ones, which passes no gradient.
+    """
 
     node: Node
     ring: Real
     table: Table
     bound: Columns
+    learns: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +154,7 @@ class Scheduler:
         for demand, deliver in asked:
             ancestors = demand.table.ancestors()
             for reply in self._known[demand.node, demand.ring]:
-                if reply.asked in ancestors and reply.bound.items() <= demand.bound.items():
+                if reply.asked in ancestors and _serves(reply, demand):
                     deliver(reply)
                     break
             else:
@@ -171,17 +175,26 @@ class Scheduler:
         self._ready.append((_Waiting(solve(merged), finish), None))
 
 
+def _serves(reply: Reply, demand: Demand) -> bool:
+    """Scores that were computed for all rivals are computed again for the few that a top keeps.
+    That costs far less than a gradient that passes through all of them."""
+    wasteful = demand.learns and not reply.answers.demand.learns and demand.node.repeatable
+    narrower = len(demand.bound) > len(reply.bound)
+    return reply.bound.items() <= demand.bound.items() and not (wasteful and narrower)
+
+
 def _pattern(demand: Demand) -> tuple[Node, Real, frozenset[Variable]]:
     return demand.node, demand.ring, frozenset(demand.bound)
 
 
 def _merged(demands: Sequence[Demand]) -> tuple[Demand, list[Callable[[Answers], Reply]]]:
     """One demand for the distinct goals of several, and how each is to read its answers."""
-    parts: list[Demand] = []
+    parts, learns = list[Demand](), any(demand.learns for demand in demands)
     for demand in demands:
         ancestors = demand.table.ancestors()
         if not any(part.table in ancestors and part.bound == demand.bound for part in parts):
-            parts.append(replace(demand, table=demand.table.projected(demand.bound.values())))
+            table = demand.table.projected(demand.bound.values())
+            parts.append(replace(demand, table=table, learns=learns))
 
     def reply(part: Demand, rows: Array | None) -> Callable[[Answers], Reply]:
         return lambda answers: Reply(answers, part.table, part.bound, rows)

@@ -98,7 +98,7 @@ class JoinedEvaluation(Evaluation):
             rows, places, index = relation.matches(given, xp.ints(batch.rows))
             found = xp.take(index.columns[columns.index(opening.slot)], places)
             count = xp.ints(batch.rows) * xp.ints(width)
-            numbers = xp.placed(rows, rows * xp.ints(width) + found, count, -1)
+            numbers = xp.placed(rows, rows * xp.ints(width) + found, count)
         else:
             ids, sizes = in_rows(opening.ids, opening.group_size, batch.rows), {ROW: batch.rows}
             flat = xp.ints(ops.reshape(ids.spread((ROW, CANDIDATE), sizes), [-1]))

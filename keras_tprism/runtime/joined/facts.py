@@ -96,4 +96,4 @@ class Relation:
         """For each row of ids, given by column, the number of the fact that it is, or -1."""
         size = xp.length(facts[0])
         rows, places, index = self.matches(dict(enumerate(map(xp.ints, facts))), size)
-        return xp.placed(xp.take(index.numbers, places), rows, size, -1)
+        return xp.placed(xp.take(index.numbers, places), rows, size)

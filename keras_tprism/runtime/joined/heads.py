@@ -6,6 +6,8 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+from keras import ops
+
 from keras_tprism.equations.join_graph import JoinBody, Variable, is_total
 from keras_tprism.runtime import reductions
 from keras_tprism.runtime.backend import xp
@@ -18,7 +20,7 @@ from keras_tprism.runtime.joined.tables import (
     Table,
     Union,
 )
-from keras_tprism.runtime.operands import Array, stacked
+from keras_tprism.runtime.operands import Array, as_size, stacked
 from keras_tprism.runtime.operators import dropout_rate
 from keras_tprism.runtime.products import Products
 from keras_tprism.runtime.semirings import REAL
@@ -42,16 +44,19 @@ class Heads:
         joined = yield from together([self._bindings(body, demand) for body in node.bodies])
         opened = [p for p in node.parameters if p not in demand.bound]
         table, columns, segments = _heads_of(demand, joined, opened)
-        values = self.combined(joined, segments, table, table.size, penalised=True)
+        leading = bool(opened) and _is_distinct(joined[0], demand, opened)
+        values = self.combined(joined, segments, table, table.size, True, leading)
         proved = None
         certain = any(map(is_total, node.bodies)) or any(rows is None for rows in segments)
         if not opened and not certain:
             every = xp.concat(segments)
-            proved = xp.placed(every * 0, every, table.size, 1) == 0
+            proved = xp.placed(every, every, table.size) >= 0
         return self._with_earlier_noise(Answers(demand, table, columns, values, proved))
 
     def _bindings(self, body: JoinBody, demand: Demand) -> Task[Bindings]:
-        bindings = Bindings(self._context, body, demand.ring, demand.table, demand.bound)
+        bindings = Bindings(
+            self._context, body, demand.ring, demand.table, demand.bound, demand.learns
+        )
         yield from bindings.evaluate((yield from bindings.join()))
         return bindings
 
@@ -62,8 +67,13 @@ class Heads:
         heads: Table | None,
         count: Array,
         penalised: bool,
+        leading: bool = False,
     ) -> Array:
-        """The values of `count` heads, which are the rows of `heads` if that is given."""
+        """The values of `count` heads, which are the rows of `heads` if that is given.
+
+        Args:
+            leading: Whether the first body's instances are the first heads, in order.
+        """
         ring, shares = joined[0].ring, _attention(joined, segments, count)
         groups: defaultdict[Hashable, list[int]] = defaultdict(list)
         for n, bindings in enumerate(joined):
@@ -74,10 +84,18 @@ class Heads:
         for members in groups.values():
             parts = [Instances(joined[n], self._products, shares[n], penalised) for n in members]
             alone = len(members) == 1 and segments[members[0]] is not None
-            arrays = [part.values(heads if alone else None) for part in parts]
+            arrays = [
+                part.values(heads if alone and not (leading and members == [0]) else None)
+                for part in parts
+            ]
             name = joined[members[0]].body.product.rule.aggregate
             if len(members) == 1 and not alone and name != "std":
                 sums.append(ring.add(arrays) if ring.tail else arrays[0])
+                continue
+            if members == [0] and leading and ring is REAL and name == "sum":
+                spare = [[0, as_size(count - joined[0].table.size)]]
+                array = ops.pad(arrays[0], spare + [[0, 0]] * (len(arrays[0].shape) - 1))
+                sums.append(array)
                 continue
             array, rows = stacked(arrays), xp.concat([_rows(segments[n], count) for n in members])
             if ring is not REAL:
@@ -110,6 +128,11 @@ def _rows(segments: Array | None, count: Array) -> Array:
     return xp.arange(count) if segments is None else segments
 
 
+def _is_distinct(bindings: Bindings, demand: Demand, opened: Sequence[Variable]) -> bool:
+    """Whether no two instances of a body share a head."""
+    return bindings.table.key <= demand.table.columns().union(bindings.columns[p] for p in opened)
+
+
 def _heads_of(
     demand: Demand, joined: Sequence[Bindings], opened: Sequence[Variable]
 ) -> tuple[Table, Columns, Segments]:
@@ -119,7 +142,7 @@ def _heads_of(
         return asked, demand.bound, [None if x is asked else x.rows_in(asked) for x in tables]
     found = {p: joined[0].columns[p] for p in opened}
     same = all(x.table is tables[0] and found.items() <= x.columns.items() for x in joined)
-    if same and tables[0].key <= asked.columns().union(found.values()):
+    if same and _is_distinct(joined[0], demand, opened):
         return tables[0], {**demand.bound, **found}, [None] * len(joined)
     sides = [[x.table.rows_in(asked), *map(x.ids, opened)] for x in joined]
     columns = {p: Column(column.bound) for p, column in found.items()}

@@ -83,7 +83,10 @@ class RowJoins:
         wanted = [opening.slot] if opening else self._batch.opened if deep else ()
         slot = next((x for x in wanted if self.produces(body, slots, x)), None)
         bound = {v: self._columns[x] for v, x in slots.items() if x != slot}
-        bindings = Bindings(self._context, body, ring, self._table, {**bound, BATCH_ROW: self._row})
+        # A layer of the user's may be random, and must then run once for each goal.
+        learns = self._batch.training and not self._batch.operators.given
+        bound[BATCH_ROW] = self._row
+        bindings = Bindings(self._context, body, ring, self._table, bound, learns)
         if opening and slot is None:
             self._every_candidate(bindings, [v for v in slots if slots[v] == opening.slot], opening)
         left = yield from bindings.join()

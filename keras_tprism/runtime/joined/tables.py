@@ -164,7 +164,7 @@ class Union:
 
 def representatives(places: Array, count: Array) -> Array:
     """For each place, a row that has it."""
-    return xp.placed(xp.arange(xp.length(places)), places, count, 0)
+    return xp.placed(xp.arange(xp.length(places)), places, count)
 
 
 def pairs(left: Array, right: Array, count: Array) -> tuple[Array, Array, Array]:
