@@ -27,6 +27,13 @@ class ProgramError(TPrismError):
         super().__init__(text)
 
 
+class UnknownPredicate(ProgramError):
+    """A clause calls `name/arity`, which neither the program nor the facts define."""
+
+    name: str
+    arity: int
+
+
 class DataError(TPrismError, ValueError):
     """A fault in data. The message names the place; the attributes repeat it for programs."""
 

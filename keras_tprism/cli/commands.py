@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import importlib.util
 import json
 import warnings
@@ -30,7 +31,9 @@ def train(arguments: Namespace) -> int:
     layer, job = _job(arguments)
     valid = None if arguments.valid is None else read_facts(arguments.valid, arguments, layer)
     if arguments.restart:
-        Path(f"{arguments.output}.checkpoint").unlink(missing_ok=True)
+        first = Path(f"{arguments.output}.checkpoint")
+        for path in [first, *first.parent.glob(f"{glob.escape(first.name)}.[0-9]")]:
+            path.unlink(missing_ok=True)
     run = tp.train(valid=False if arguments.no_valid else valid, **job)
     if arguments.json:
         summary = {"model": arguments.output, "stopped": run.stopped, **run.best}

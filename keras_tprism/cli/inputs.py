@@ -5,12 +5,14 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 from collections.abc import Sized
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 import keras_tprism as tp
 from keras_tprism.data.text import read_text
+from keras_tprism.errors import UnknownPredicate
 from keras_tprism.program.frames import columns_named, variables_of
 from keras_tprism.training.layer_factory import LayerFactory
 
@@ -79,8 +81,9 @@ def layer_options(arguments: Namespace) -> dict[str, Any]:
 
 def checked_layer(arguments: Namespace, options: dict[str, Any]) -> tp.TPrismLayer:
     """Compiles the program before any training facts are read. One row stands in for them."""
-    if arguments.triples_as is None:
-        return tp.TPrismLayer(arguments.program, **options)
     columns = arguments.columns or 3
     row = pd.DataFrame([["a"] * (len(columns) if isinstance(columns, Sized) else columns)])
-    return LayerFactory(arguments.program, arguments.triples_as, options).plain(row)
+    if arguments.triples_as is None:
+        with suppress(UnknownPredicate):
+            return tp.TPrismLayer(arguments.program, **options)
+    return LayerFactory.of(arguments.program, arguments.triples_as, options, row)[1]

@@ -70,9 +70,10 @@ def _job(parser: Parser) -> None:
         "settings, by default chosen from graph and program"
     ).add_argument
     add("--epochs", type=_count, metavar="N", help="the most passes over the facts")
+    add("--steps", type=_count, metavar="N", help="steps of Adam, as a network over facts takes")
     add("--batch-size", type=_count, metavar="N", help="facts a step")
     add("--negatives", type=_count, metavar="N", help="rivals sampled for a fact")
-    add("--learning-rate", type=float, metavar="X", help="Adagrad's rate at the start")
+    add("--learning-rate", type=float, metavar="X", help="the optimizer's highest rate")
     add("--regularization", type=float, metavar="X", help="the strength of N3")
     add("--deviation", type=float, metavar="X", help="of the tables' initial entries")
     add("--inverse", action=_YES_OR_NO, help="learn an inverse of each relation")

@@ -130,6 +130,7 @@ check_call(Id, Goal, _) :-
     ->  format(string(Cure), "Did you mean ~q?", [Other])
     ;   Cure = "Define it, or pass its rows in facts=."
     ),
+    reply(unknown(Name, Arity)),
     fault(clause(Id), "unknown predicate ~q. ~s", [Name/Arity, Cure]).
 check_call(Id, Goal, Within) :-
     Within \== body,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_tprism.errors import ProgramError
+from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import AGGREGATES, Atom, Clause, Goal, Graph, Ints, Name, Rule
 from keras_tprism.logic.terms import Struct, Term, Var
@@ -53,7 +53,11 @@ class Reply:
     def error(self, main_file: str, note: str = "") -> ProgramError:
         ((message, place),) = self["error"]
         file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
-        return ProgramError(message + note, file, line or None, text)
+        if not self["unknown"]:
+            return ProgramError(message + note, file, line or None, text)
+        error = UnknownPredicate(message + note, file, line or None, text)
+        error.name, error.arity = self["unknown"][0]
+        return error
 
     def answer(self, numbers: Ints, read_facts: bool) -> SearchResult:
         clauses = {

@@ -78,6 +78,9 @@ def train_on_cluster(
         require_model_path(output)
     job = TrainingJob.of(program, triples, False, **options)
     layer = job.layer()
+    if job.settings.steps is not None:
+        raise TPrismError("A network over facts cannot be trained on a cluster. Use train.")
+    job.describe()
     job.announce(layer)
     if not layer.supports_jit:
         raise TPrismError(f"A cluster needs a step that XLA compiles, and {layer.goal} has none.")

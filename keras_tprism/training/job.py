@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
+import keras
 import pandas as pd
 
 from keras_tprism.data import split
@@ -14,24 +17,33 @@ from keras_tprism.errors import DataError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import as_frame, frames_of
 from keras_tprism.program.frames import in_goal_order
-from keras_tprism.training.layer_factory import LayerFactory, fingerprint
+from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
+from keras_tprism.training.parts import Part, parts_of
 from keras_tprism.training.program_profile import ProgramProfile
 from keras_tprism.training.progress import Progress
 from keras_tprism.training.settings import Settings
 
-_HELD_SHARE, _MOST_HELD, _FEWEST_HELD = 0.05, 2000, 10
+_HELD_SHARE, _MOST_HELD, _FEW_HELD, _FEWEST_HELD = 0.05, 2000, 500, 10
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingJob:
+    """Args:
+    given: The settings that the user chose.
+    parts: The models that the goal adds up, if each is to be trained by itself.
+    returned: All the rows, if the validation rows were held out of them.
+    """
+
     factory: LayerFactory
     profile: ProgramProfile
-    settings: Settings
+    given: Mapping[str, Any]
     rows: pd.DataFrame
     valid: pd.DataFrame
     vocabulary: list[Any]
     seed: int
     progress: Progress
+    parts: Sequence[Part] = ()
+    returned: pd.DataFrame | None = None
 
     @classmethod
     def of(
@@ -55,18 +67,37 @@ class TrainingJob:
             raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
         given = {x.name: options.pop(x.name, None) for x in fields(Settings)}
         given = {name: value for name, value in given.items() if value is not None}
-        factory, triples = LayerFactory(program, triples_as, options), as_frame(triples)
+        triples = as_frame(triples)
         if triples.empty:
             raise DataError("There are no rows to train on.")
-        goal = factory.goal(triples)
+        factory, layer = LayerFactory.of(program, triples_as, options, triples.iloc[:1])
+        goal = layer.program.goal
         triples = in_goal_order(goal, triples)
         valid = valid if valid is None or valid is False else in_goal_order(goal, valid)
+        parts = parts_of(layer.program)
         profile = factory.profile(triples)
-        rows, valid = _parts(triples, valid, seed)
-        ends = rows.iloc[:, [0, min(2, rows.shape[1] - 1)]].to_numpy()
-        chosen = Settings.choose(profile, len(rows), len(pd.unique(ends.ravel())), not valid.empty)
-        settings, others = replace(chosen, **given), frames_of(vocabulary)
-        return cls(factory, profile, settings, rows, valid, others, seed, Progress(verbose))
+        rows, held = _parts(
+            triples, valid, seed, _MOST_HELD if parts or not profile.network else _FEW_HELD
+        )
+        job = cls(
+            factory, profile, given, rows, held, frames_of(vocabulary), seed, Progress(verbose)
+        )
+        return replace(job, parts=parts, returned=triples if valid is None else None)
+
+    @cached_property
+    def settings(self) -> Settings:
+        rows, entities = len(self.rows), entities_in(self.rows)
+        chosen = Settings.choose(self.profile, rows, entities, not self.valid.empty)
+        return chosen.overridden(self.given, rows)
+
+    def of_part(self, part: Part) -> TrainingJob:
+        """The job for one of the models that the goal adds up."""
+        options = {**self.factory.options, "goal": part.goal}
+        factory = replace(self.factory, options=options, hide=part.joins)
+        given = {name: x for name, x in self.given.items() if part.joins or name != "steps"}
+        return replace(
+            self, factory=factory, profile=factory.profile(self.rows), given=given, parts=()
+        )
 
     def layer(self) -> TPrismLayer:
         """A new layer with every symbol. It has no weights yet."""
@@ -76,19 +107,40 @@ class TrainingJob:
     def announce(self, layer: TPrismLayer) -> None:
         say, rows, valid = self.progress.say, len(self.rows), len(self.valid)
         say(f"Training {layer.goal} on {rows:,} rows, with {valid:,} to validate.")
-        say(", ".join(f"{name} {value}" for name, value in asdict(self.settings).items()))
+        settings = asdict(self.settings).items()
+        say(", ".join(f"{name} {value}" for name, value in settings if value is not None))
+
+    def describe(self) -> None:
+        """Says what was read, so that a misread file shows at once, and where the run is."""
+        rows = self.rows if self.returned is None else self.returned
+        counts = f"{len(rows):,} facts, {entities_in(rows):,} entities"
+        if rows.shape[1] > 2:
+            counts += f" and {rows.iloc[:, 1].nunique():,} relations"
+        example = ", ".join(map(repr, rows.iloc[:1].to_numpy(object)[0]))
+        self.progress.say(f"Read {counts}. The first is ({example}).")
+        if name := self.factory.triples_as:
+            self.progress.say(f"The program reads them as {name}/{rows.shape[1]}.")
+        self.progress.say(f"Device: {_device()}, with {keras.backend.backend()}.")
 
     def fingerprint(self, layer: TPrismLayer) -> str:
         return fingerprint(layer, self.settings, [self.rows, self.valid])
 
 
-def _parts(triples: pd.DataFrame, valid: Any, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _device() -> str:
+    """Where the backend puts a new tensor."""
+    tensor = keras.ops.zeros(1)
+    return str(tensor.device).rpartition("device:")[2]
+
+
+def _parts(
+    triples: pd.DataFrame, valid: Any, seed: int, most: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows to train on, and those to validate on."""
     if valid is False:
         return triples, triples.iloc[:0]
     if valid is not None:
         return triples, valid
-    size = min(round(_HELD_SHARE * len(triples)), _MOST_HELD)
+    size = min(round(_HELD_SHARE * len(triples)), most)
     numbered = triples.set_axis(range(triples.shape[1]), axis=1).reset_index(drop=True)
     shared = [0, 2] if triples.shape[1] > 2 else [0]
     rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)

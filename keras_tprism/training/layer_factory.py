@@ -13,15 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 from keras_tprism.data.text import FilePath
-from keras_tprism.errors import ProgramError
+from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.logic.graph import Goal
 from keras_tprism.losses import SampledSoftmax
 from keras_tprism.regularizers import N3
-from keras_tprism.training.program_profile import ProgramProfile
+from keras_tprism.training.program_profile import ProgramProfile, joined_work
 from keras_tprism.training.settings import Settings
 
 _SAMPLE_ROWS = 256
+_SMALL = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,31 @@ class LayerFactory:
     program: FilePath | None
     triples_as: str | None
     options: Mapping[str, Any]
+    hide: bool = True  # Whether a training row is hidden from itself, which needs joins.
+
+    @classmethod
+    def of(
+        cls,
+        program: FilePath | None,
+        triples_as: str | None,
+        options: Mapping[str, Any],
+        row: pd.DataFrame,
+    ) -> tuple[LayerFactory, TPrismLayer]:
+        """Also compiles the program, with one row to stand in for the training rows.
+
+        Without `triples_as`, those are its one undefined predicate of as many arguments, if any.
+        """
+        factory = cls(program, triples_as, options)
+        try:
+            return factory, factory.plain(row)
+        except UnknownPredicate as error:
+            if triples_as is not None or error.arity != row.shape[1]:
+                raise
+            factory = cls(program, error.name, options)
+            try:
+                return factory, factory.plain(row)
+            except UnknownPredicate:
+                raise error from None
 
     def plain(self, train: pd.DataFrame, **chosen: Any) -> TPrismLayer:
         """The layer, not yet adapted."""
@@ -38,7 +63,7 @@ class LayerFactory:
         if self.triples_as is not None:
             numbered = train.set_axis(range(train.shape[1]), axis=1)  # They have the goal's order.
             facts = {**(options.get("facts") or {}), self.triples_as: numbered}
-            options |= {"facts": facts, "hide": self.triples_as}
+            options |= {"facts": facts, "hide": self.triples_as if self.hide else None}
         layer = TPrismLayer(self.program, **options)
         if not layer.roles or "dense" in layer.roles.values():
             raise ProgramError(
@@ -47,35 +72,58 @@ class LayerFactory:
             )
         return layer
 
-    def goal(self, train: pd.DataFrame) -> Goal:
-        """The goal, whose variables say in which order the columns are wanted."""
-        return self.plain(train.iloc[:1]).program.goal
-
     def profile(self, train: pd.DataFrame) -> ProgramProfile:
         """Compiles the program on a few rows, to see what it is like."""
         sample = train.sample(min(len(train), _SAMPLE_ROWS), random_state=0)
         layer = self.plain(sample)
         if "structural" in layer.roles.values():
             return ProgramProfile.of(self.plain(train).adapt(train))
-        return ProgramProfile.of(layer.adapt(sample))
+        profile = ProgramProfile.of(layer.adapt(sample))
+        if not profile.network:
+            return profile
+        inverse, start = profile.invertible, _initializers(profile, 1.0, 0)
+        layer = self.plain(train, inverse=inverse, initializer=start).adapt(train)
+        work = joined_work(layer, layer.encode(sample), profile.answers[-1])
+        return replace(profile, work_a_row=work * (1 + inverse))
 
     def layer(
         self, frames: Sequence[pd.DataFrame], profile: ProgramProfile, settings: Settings, seed: int
     ) -> TPrismLayer:
         """The layer for training on the first frame, with the symbols of all."""
-        start = keras.initializers.RandomNormal(stddev=settings.deviation, seed=seed)
         penalty = N3(settings.regularization) if settings.regularization else None
+        negatives = (
+            None
+            if profile.network and settings.negatives >= entities_in(frames[0])
+            else settings.negatives
+        )
+        filtered = profile.network and self.triples_as is not None
         return self.plain(
             frames[0],
-            loss=SampledSoftmax(settings.negatives, profile.answers, settings.batch_size // 4 or 1),
-            initializer={
-                "*": keras.initializers.GlorotUniform(seed=seed),
-                **dict.fromkeys(profile.tables, start),
-            },
+            loss=SampledSoftmax(
+                negatives, profile.answers, settings.batch_size // 4 or 1, filtered=filtered
+            ),
+            initializer=_initializers(profile, settings.deviation, seed),
             regularizer=dict.fromkeys(profile.tables, penalty),
             inverse=settings.inverse,
             seed=seed,
         ).adapt(*frames)
+
+
+def entities_in(rows: pd.DataFrame) -> int:
+    return len(pd.unique(rows.iloc[:, [0, min(2, rows.shape[1] - 1)]].to_numpy().ravel()))
+
+
+def _initializers(
+    profile: ProgramProfile, deviation: float, seed: int
+) -> dict[str, keras.Initializer]:
+    deviations = dict.fromkeys(profile.tables, deviation)
+    if profile.network:  # A matrix keeps the size of a state, and scores start near zero.
+        deviations |= {
+            name: shape[0] ** -0.5 if shape[1:] else deviations.get(name, _SMALL)
+            for name, shape in profile.shapes.items()
+        }
+    normal = {x: keras.initializers.RandomNormal(0.0, n, seed) for x, n in deviations.items()}
+    return {"*": keras.initializers.GlorotUniform(seed=seed), **normal}
 
 
 def fingerprint(layer: TPrismLayer, settings: Settings, frames: Sequence[pd.DataFrame]) -> str:

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from keras import ops
 
 from keras_tprism.equations.form import Equations, Factor
+from keras_tprism.equations.join_graph import nodes_of
+from keras_tprism.equations.join_order import JoinOrder
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
+from keras_tprism.runtime.batch import Opening, PlanLog
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Operand
 from keras_tprism.runtime.operators import dropout_rate
 
 _ROWS, _CANDIDATES = 16, 64
@@ -28,6 +35,9 @@ class ProgramProfile:
         work_a_pair: The cost of scoring one more candidate for a row, in multiplications.
         entries_a_pair: The entries that this adds to the largest array.
         entries_a_row: The entries of the largest array for a row, without candidates.
+        network: Whether it joins facts and is not multilinear: a neural network over the graph.
+        shapes: Of each weight without a constraint. Of a table, that of one row.
+        work_a_row: Of a network, the entries that its joins compute for a training row.
     """
 
     answers: tuple[str, ...]
@@ -39,6 +49,9 @@ class ProgramProfile:
     work_a_pair: float
     entries_a_pair: float
     entries_a_row: float
+    network: bool
+    shapes: Mapping[str, tuple[int, ...]]
+    work_a_row: float = 0.0
 
     @classmethod
     def of(cls, layer: TPrismLayer) -> ProgramProfile:
@@ -50,21 +63,50 @@ class ProgramProfile:
         by_row = [step for step in steps if {ROW, INSTANCE} & set(step.output)]
         crossed = [step for step in by_row if CANDIDATE in step.output]
         pairs = _ROWS * _CANDIDATES
-        equations = layer.program.equations
-        tables = [x for x in equations.layout.tensors.values() if x.keys and not x.constant]
+        equations, layout = layer.program.equations, layer.program.layout
+        tables = [x for x in layout.tensors.values() if x.keys and not x.constant]
         operators = [x for rule in equations.graph.rules for x in rule.operators]
         widths = [x.size for x in by_row if CANDIDATE not in x.output]
+        multilinear = all(dropout_rate(x) is not None for x in operators)
+        linear = multilinear and not any(rule.construct for rule in equations.graph.rules)
+        weights = [x for x in layout.tensors.values() if not (x.constant or x.constraint)]
         return cls(
             answers,
             labelled,
             invertible=list(roles.values())[:3] == ["lookup"] * 3,
-            multilinear=all(dropout_rate(x) is not None for x in operators),
+            multilinear=multilinear,
             degree=_degree(equations, {x.name for x in tables}),
             tables=tuple(x.name for x in tables if x.constraint is None),
             work_a_pair=max(1, sum(x.cost + _ENTRY_WORK * x.size for x in crossed) / pairs),
             entries_a_pair=max([pairs, *(x.size for x in crossed)]) / pairs,
             entries_a_row=max([_ROWS, *widths]) / _ROWS,
+            network=not (linear or labelled) and _reaches(layer, answers[-1]),
+            shapes={x.name: layout.shape(x.axes[x.keys :]) for x in weights},
         )
+
+
+def _reaches(layer: TPrismLayer, answer: str) -> bool:
+    """Whether some clause of the goal is led to its answers by facts, and does not try them all."""
+    equations = layer.program.equations
+    if not equations.graph.joins:
+        return False
+    root, slot = nodes_of(equations)[equations.roots[0]], equations.goal.variables.index(answer)
+    order, bound = JoinOrder(equations.facts), frozenset(root.parameters) - {slot}
+    return any(order.covers(body, bound, [slot]) for body in root.bodies)
+
+
+def joined_work(layer: TPrismLayer, rows: np.ndarray, answer: str) -> float:
+    """Counts on real rows, since the work depends on the degrees of the nodes that they reach."""
+    executable, log, rows = layer.executable(), PlanLog(), rows[:_ROWS]
+    slot = executable.program.slot_of(answer, "lookup")
+    candidates = ops.arange(executable.program.vocabulary(slot)[1], dtype="int32")
+    opening = Opening(slot, Operand(candidates, (CANDIDATE,)), whole=True)
+    for some in np.array_split(rows, 4):
+        ids = executable.encoded_rows.checked(ops.convert_to_tensor(some))[0]
+        batch = replace(executable.batch(len(some), ids, {}), training=True, seed=0, plans=log)
+        executable.start(batch).output(executable.ring, opening)
+    steps = (step for _, own in log for step in own if INSTANCE in step.output)
+    return sum(step.size + step.cost / _ENTRY_WORK for step in steps) / len(rows)
 
 
 def _degree(equations: Equations, tables: set[str]) -> int:

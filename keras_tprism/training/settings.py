@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,9 @@ _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
 _WORK_A_ROW = 2**20
 _ENTRIES_A_BATCH = 2**23
+# Of a network over facts. Work is counted in entries, as `ProgramProfile.work_a_row` is.
+_WORK_A_STEP, _LEAST_WORK, _WORK_A_FACT, _WORK_A_RUN = 2**26, 2e10, 2e6, 2e11
+_PASSES, _FEWEST_STEPS = 5, 200
 _MAY_BE_ZERO = ("regularization",)
 
 
@@ -25,11 +30,13 @@ class Settings:
         inverse: Whether each relation has a learned inverse.
         negatives: How many rivals are sampled for a row. As many as there are scores them all.
         batch_size: The rows of a step.
-        learning_rate: Adagrad's rate at the start.
+        learning_rate: The optimizer's highest rate.
         regularization: The strength of N3 on the rows that a batch looks up.
         deviation: The standard deviation of the tables' initial entries.
         epochs: The most passes over the rows.
         patience: How many validations in a row may bring no gain.
+        steps: If given, the run has so many steps of Adam, whose rate falls along a cosine.
+            Otherwise it has epochs of Adagrad.
     """
 
     inverse: bool
@@ -40,11 +47,13 @@ class Settings:
     deviation: float
     epochs: int
     patience: int
+    steps: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if field.type == "int" and not (isinstance(value, int | np.integer) and value > 0):
+            counts = field.type == "int" or (name == "steps" and value is not None)
+            if counts and not (isinstance(value, int | np.integer) and value > 0):
                 raise ValueError(f"`{name}` must be a positive integer. Received: {value!r}")
             if field.type == "float" and not (
                 isinstance(value, int | float | np.number)
@@ -59,6 +68,8 @@ class Settings:
         cls, profile: ProgramProfile, rows: int, candidates: int, validated: bool
     ) -> Settings:
         """The defaults for so many training rows, each with so many possible answers."""
+        if profile.network:
+            return cls._for_network(profile, rows, candidates)
         negatives = candidates if candidates <= _ALL_CANDIDATES else _NEGATIVES
         affordable = max(_FEWEST_NEGATIVES, _power_of_two(_WORK_A_ROW / profile.work_a_pair))
         negatives = candidates if profile.labelled else min(negatives, affordable)
@@ -78,6 +89,34 @@ class Settings:
             epochs=(500 if rows < 20_000 else 60) if validated else (100 if rows < 20_000 else 20),
             patience=5 if rows < 20_000 else 3,
         )
+
+    @classmethod
+    def _for_network(cls, profile: ProgramProfile, rows: int, candidates: int) -> Settings:
+        """Its weights are shared by all entities, so it needs few rows, but each is costly."""
+        affordable = _WORK_A_STEP / max(profile.work_a_row, 1)
+        batch_size = min(max(_power_of_two(affordable), 4), _power_of_two(min(rows / 8, 16)))
+        budget = min(_WORK_A_FACT * rows + _LEAST_WORK, _WORK_A_RUN) / max(profile.work_a_row, 1)
+        steps = max(min(budget, _PASSES * rows) / batch_size, _FEWEST_STEPS)
+        steps = round(steps / 50) * 50
+        return cls(
+            inverse=profile.invertible,
+            negatives=candidates,
+            batch_size=batch_size,
+            learning_rate=0.005,
+            regularization=0.0,
+            deviation=1.0,
+            epochs=math.ceil(steps * batch_size / rows),
+            patience=5,
+            steps=steps,
+        )
+
+    def overridden(self, given: Mapping[str, Any], rows: int) -> Settings:
+        """With the user's choices. A number of steps follows the epochs and the batch."""
+        settings = replace(self, **given)
+        if self.steps is None or "steps" in given:
+            return settings
+        seen = rows * settings.epochs if "epochs" in given else self.steps * self.batch_size
+        return replace(settings, steps=math.ceil(seen / settings.batch_size))
 
 
 def _power_of_two(bound: float) -> int:

@@ -10,14 +10,11 @@ import keras
 import pandas as pd
 
 from keras_tprism.data.text import FilePath
-from keras_tprism.training.checkpoint import Checkpoint
 from keras_tprism.training.job import TrainingJob
-from keras_tprism.training.loop import Loop, as_model
+from keras_tprism.training.loop import as_model
 from keras_tprism.training.model_files import require_model_path, save_model
-from keras_tprism.training.progress import ShownRanking
+from keras_tprism.training.runs import run, run_parts
 from keras_tprism.training.settings import Settings
-
-_MOST_RANKED = 3000
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ def train(
             default `output` with `.checkpoint` added. `False` keeps none.
         vocabulary: DataFrames, such as test rows, whose symbols the model should also have.
         triples_as: The predicate as which the program reads the training rows. A row is hidden
-            from it while that row is scored.
+            from it while that row is scored. By default, the program's one undefined predicate.
         seed: Seeds the held-out rows, the initial tensors, the order and the sampling.
         verbose: Whether to show progress on standard error.
         **options: Fields of `Settings`, such as `epochs`, and arguments of `TPrismLayer`, such as
@@ -99,25 +96,21 @@ def train(
         verbose=verbose,
         **options,
     )
-    layer, rows, valid = job.layer(), job.rows, job.valid
-    job.announce(layer)
-    ranking = None
-    if not valid.empty:
-        ranked = valid.sample(min(len(valid), _MOST_RANKED), random_state=seed)
-        ranking = ShownRanking(job.progress, layer, ranked, [rows, valid], side=job.profile.answers)
-    loop = Loop(layer, layer.encode(rows), ranking, job.settings, seed, job.progress)
+    job.describe()
     path = _checkpoint_path(checkpoint, output)
-    saved = None if path is None else Checkpoint(path, job.fingerprint(layer))
-    stopped = loop.run(saved)
-
+    outcome = run_parts(job, path) if job.parts else run(job, path)
+    layer, name = outcome.layer, job.factory.triples_as
+    if job.profile.network and name and job.returned is not None and len(job.valid):
+        layer.set_facts(name, job.returned.to_numpy())  # A network answers from its facts.
     model = as_model(layer)
     if output is not None:
         save_model(model, output)
-    if saved is not None and stopped != "interrupted":
-        saved.path.unlink(missing_ok=True)
-    history = loop.state.history
-    best = history[loop.state.best]
-    return Training(model, job.settings, best, stopped, pd.DataFrame(history), rows, valid)
+    for file in outcome.checkpoints if outcome.stopped != "interrupted" else ():
+        file.unlink(missing_ok=True)
+    history = pd.DataFrame(outcome.history)
+    return Training(
+        model, job.settings, outcome.best, outcome.stopped, history, job.rows, job.valid
+    )
 
 
 def _checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:
