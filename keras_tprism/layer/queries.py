@@ -1,21 +1,27 @@
-"""The value of one goal, asked for by its text."""
+"""The value or the proofs of one goal, asked for by its text."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from keras import ops
+from numpy.typing import ArrayLike
 
 from keras_tprism.errors import DataError, ProgramError, TPrismError
+from keras_tprism.inspection import Proofs, best_proofs
 from keras_tprism.layer.state import LayerState
+from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term, is_ground
 from keras_tprism.program import CompiledProgram
+
+_MOST_GROUND_NODES = 50_000
 
 
 def prepare_for(state: LayerState, text: str, inputs: Mapping[str, Any]) -> dict[int, Term] | None:
@@ -67,6 +73,27 @@ def query(state: LayerState, text: str, inputs: Mapping[str, Any]) -> np.ndarray
         shape = _unproved_shape(program, batch.equations.goal, is_own=values is not None)
         return np.array(ops.convert_to_numpy(ring.result(ring.lift(ops.zeros(shape)))))
     return np.array(ops.convert_to_numpy(executable.start(batch).output(ring))[0])
+
+
+def proofs(state: LayerState, text: str, inputs: Mapping[str, ArrayLike], top: int) -> Proofs:
+    """A proof needs the whole search that joins avoid, so over many facts that is cut short."""
+    prepare_for(state, text, inputs)
+    executable = state.executable()
+    program, limits = executable.program, executable.program.source.limits
+    if not program.equations.graph.joins:
+        return best_proofs(executable, text, inputs, top)
+    if limits.graph_size == Limits.graph_size:
+        source = replace(program.source, limits=replace(limits, graph_size=_MOST_GROUND_NODES))
+        executable = executable.running(replace(program, source=source))
+    try:
+        return best_proofs(executable, text, inputs, top)
+    except ProgramError as error:
+        if not any(limit in str(error) for limit in ("graph_size=", "search_seconds=")):
+            raise
+        raise ProgramError(
+            f"the proofs of {text} reach too many facts to list. For the chains of facts behind an "
+            f"answer, call tp.predict(layer, query, explain=True). The search stopped at: {error}"
+        ) from None
 
 
 def _unproved_shape(program: CompiledProgram, goal: Goal, is_own: bool) -> tuple[int, ...]:

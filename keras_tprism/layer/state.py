@@ -51,6 +51,7 @@ class LayerState:
         old = self._executable
         if compiled.weights and (old is None or compiled is not self.compiled):
             if compiled.equations.missing:
+                self._refused = True
                 raise compiled.equations.missing
             grown = self.weights.update(self._layer, compiled.layout)
             if old is None or grown or not old.take_over(compiled):
@@ -62,13 +63,10 @@ class LayerState:
         self.compiled = compiled
 
     def replace_data(self, compiled: CompiledProgram) -> None:
-        """Moves on to other facts or constants. If they wait for the rest, using them raises."""
+        """Moves on to other facts or constants. The weights fit them as they are."""
         self.weights.store.set_constants(compiled.declarations.constants)
-        self.compiled, self._executable, self._refused = compiled, None, True
-        if compiled.equations.missing:
-            refresh_models(self._layer, False)
-        else:
-            self.adopt(compiled)
+        self.compiled, self._executable = compiled, None  # The next use makes a new one.
+        refresh_models(self._layer, new_weights=False)
 
     def set_constant(self, name: str, value: ArrayLike) -> None:
         array = arguments.constants({name: value}, self.exact_dtype)[name]

@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,8 +12,8 @@ from keras import ops
 
 from keras_tprism import inspection
 from keras_tprism.equations.form import Declarations
-from keras_tprism.errors import DataError
-from keras_tprism.layer import queries
+from keras_tprism.layer import encoding, queries
+from keras_tprism.layer.config import arguments_of, config_of
 from keras_tprism.layer.inputs import check_arguments, split_inputs
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.state import LayerState, exact_dtype
@@ -23,12 +22,11 @@ from keras_tprism.layer.unencoded import EncodingWatch
 from keras_tprism.layer.weights import ByTensor, Weights
 from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import streamed
 from keras_tprism.logic.terms import readable
 from keras_tprism.program import arguments, saving
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.compiling import compile_program
-from keras_tprism.program.facts import with_facts, with_inverses, with_symbols_of
+from keras_tprism.program.facts import with_facts, with_inverses
 from keras_tprism.prolog import Source
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
@@ -205,13 +203,10 @@ class TPrismLayer(GrowingLayer):
             unproved: `"zero"` accepts goals that have no proof.
             facts: Facts whose symbols to learn, for a later `set_facts`.
         """
-        if not frames and not facts:
-            raise DataError("adapt needs at least one DataFrame.")
-        state, zeros = self._state, arguments.chosen("unproved", unproved, "zero")
-        compiled = with_symbols_of(state.compiled, facts or {})
-        state.adopt(compiled.adapted(frames, zeros) if frames else compiled)
+        zeros = arguments.chosen("unproved", unproved, "zero")
+        self._state.adopt(encoding.adapted(self.program, frames, facts or {}, zeros))
         if self.built:
-            state.prepare(wait=True)
+            self._state.prepare(wait=True)
         return self
 
     def encode(
@@ -227,22 +222,11 @@ class TPrismLayer(GrowingLayer):
             unproved: `"zero"` gives a goal with no proof the value zero.
             unknown: `"drop"` leaves out rows with an unknown symbol, and warns of their number.
         """
-        zeros, drop = (
-            arguments.chosen("unproved", unproved, "zero"),
-            arguments.chosen("unknown", unknown, "drop"),
-        )
-        compiled, given, parts = self.program, 0, []
-        for chunk in streamed(frame):
-            compiled = compiled.accepting(chunk) if zeros and not drop else compiled
-            compiled, ids, known = compiled.encoded(chunk, zeros, strict=not drop)
-            parts.append(ids if known.all() else ids[known])
-            given += len(ids)
+        zeros = arguments.chosen("unproved", unproved, "zero")
+        drop = arguments.chosen("unknown", unknown, "drop")
+        compiled, ids = encoding.encoded(self.program, frame, zeros, drop)
         self._state.adopt(compiled)
         self._watch.ids_exist = True
-        ids = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        if len(ids) < given:
-            message = f"Dropped {given - len(ids)} of {given} rows with unknown symbols."
-            warnings.warn(message, stacklevel=2)
         return ids
 
     def set_facts(self, name: str, frame: Any) -> None:
@@ -260,9 +244,9 @@ class TPrismLayer(GrowingLayer):
         return value
 
     def explain(self, goal: str, /, top: int = 3, **inputs: Any) -> inspection.Proofs:
-        """The `top` best proofs of one ground goal, with their values."""
-        queries.prepare_for(self._state, goal, inputs)
-        return inspection.best_proofs(self.executable(), goal, inputs, top)
+        """The `top` best proofs of one ground goal, with their values. For chains of facts in a
+        large graph, see `tp.predict(..., explain=True)`."""
+        return queries.proofs(self._state, goal, inputs, top)
 
     def draw(self, goal: str) -> inspection.Picture:
         """A picture of one ground goal's explanation graph."""
@@ -291,7 +275,7 @@ class TPrismLayer(GrowingLayer):
     def set_tensor(self, name: str, value: Any) -> None:
         """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names. A whole
         constant is replaced, and may then have other rows."""
-        if name in self.program.declarations.constants and name in self.program.layout.tensors:
+        if name in self.program.declarations.constants:
             return self._state.set_constant(name, value)
         weights = self._weights()
         tensor, row = weights.find(name)
@@ -380,37 +364,11 @@ class TPrismLayer(GrowingLayer):
         return output
 
     def get_config(self) -> dict[str, Any]:
-        state, serialize = self._state, keras.saving.serialize_keras_object
-        return {
-            "name": self.name,
-            "trainable": self.trainable,
-            "dtype": keras.dtype_policies.serialize(self.dtype_policy),
-            "activity_regularizer": serialize(self.activity_regularizer),
-            "format_version": saving.FORMAT_VERSION,
-            "compiled": saving.dump(state.compiled),
-            "loss": serialize(self.loss),
-            "operators": [[name, serialize(x)] for name, x in state.operators.given.items()],
-            "initializer": state.weights.initializer.config(),
-            "regularizer": state.weights.regularizer.config(),
-            "semiring": self.semiring,
-            "both_ways": self.both_ways,
-            "weighted": self.weighted,
-            "seed": self.seed,
-        }
+        return config_of(self, self._state)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> TPrismLayer:
-        deserialize = keras.saving.deserialize_keras_object
-        saving.require_version(config.get("format_version"))
-        plain = ("name", "trainable", "dtype", "activity_regularizer", "initializer", "regularizer")
-        return cls(
-            **{
-                name: config[name] for name in (*plain, "semiring", "both_ways", "weighted", "seed")
-            },
-            stored=config["compiled"],
-            loss=deserialize(config["loss"]),
-            operators={name: deserialize(x) for name, x in config["operators"]},
-        )
+        return cls(**arguments_of(config))
 
     def save_own_variables(self, store: Any) -> None:
         self._state.weights.save(store)

@@ -4,17 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from keras_tprism.equations.form import Constant, fact_axis
+from keras_tprism.equations.form import Constant, Layout, fact_axis
+from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic.columns import Column, FactTable, Rows
-from keras_tprism.logic.terms import Term
+from keras_tprism.logic.graph import Graph, Ints
+from keras_tprism.logic.terms import Struct
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram
+
+Searched: TypeAlias = tuple[Graph, Ints]
+
+
+class Unfinished(DataError):
+    """Facts and constants do not fit each other. Those along `axes` have been replaced."""
+
+    def __init__(self, fault: Exception, axes: list[str]) -> None:
+        super().__init__(
+            f"The facts and constants do not fit each other since one was replaced. Replace the "
+            f"rest too, with set_facts or set_tensor. The first fault is: {fault}"
+        )
+        self.axes = axes
 
 
 def with_inverses(table: FactTable) -> FactTable:
@@ -49,31 +66,34 @@ def _prepared(program: CompiledProgram, name: str, rows: Rows) -> FactTable:
     return with_inverses(table) if name in declarations.inverted else table
 
 
+def _holding(program: CompiledProgram, name: str, table: FactTable) -> CompiledProgram:
+    facts = {**program.source.facts, name: table}
+    declarations = replace(program.declarations, facts=facts)
+    return replace(program, source=replace(program.source, facts=facts), declarations=declarations)
+
+
 def with_facts(program: CompiledProgram, name: str, rows: Rows) -> CompiledProgram:
     """The same weights over other facts."""
     table = _prepared(program, name, rows)
-    facts = {**program.source.facts, name: table}
-    changed = replace(
-        program,
-        source=replace(program.source, facts=facts),
-        declarations=replace(program.declarations, facts=facts),
-    )
+    changed = _holding(program, name, table)
+    searched = _searched(changed) if program.reads_facts else None
     axes = [fact_axis(name, column) for column in range(table.arity)]
     cure = f"Call layer.adapt(facts={{{name!r}: frame}}) first, and train the rows that it adds."
-    return _rederived(changed, axes, cure, search=program.reads_facts)
+    return _rederived(changed, axes, searched, cure, _meets_a_constant(program, axes))
 
 
 def with_symbols_of(program: CompiledProgram, facts: Mapping[str, Rows]) -> CompiledProgram:
     """The same facts, with rows in the weights for the symbols of others."""
     for name, rows in facts.items():
+        table, vocabularies = _prepared(program, name, rows), program.layout.vocabularies
         if program.equations.graph.joins:
-            table = _prepared(program, name, rows)
-            symbols = {fact_axis(name, n): values for n, values in enumerate(table.values)}
-            program = program.derived(grow=True, data=symbols)
-            continue
-        after = with_facts(replace(program, weights=False), name, rows)
-        program = replace(program, equations=replace(program.equations, layout=after.layout))
-        program = program.derived(grow=True)
+            columns = {fact_axis(name, n): values for n, values in enumerate(table.values)}
+            keys = [x for x in columns if x in vocabularies and program.weights_by(vocabularies[x])]
+            program = program.derived(grow=True, data={axis: columns[axis] for axis in keys})
+        else:
+            other = _holding(program, name, table)
+            layout = other.derived(grow=True, searched=_searched(other)).layout
+            program = _with_layout(program, layout).derived(grow=True)
     return program
 
 
@@ -81,57 +101,88 @@ def with_constant(
     program: CompiledProgram, name: str, array: Constant, symbols: Vocabulary | None
 ) -> CompiledProgram:
     """The same weights with another constant. `symbols` name its rows, if it is a DataFrame."""
-    declarations, tensor = program.declarations, program.layout.tensors[name]
-    old = declarations.constants[name]
-    if array.ndim != old.ndim:
-        raise DataError(f"{name} needs {old.ndim} axes, as in {old.shape}. Received: {array.shape}")
-    declared = {key: x for key, x in declarations.declared.items() if key != name}
-    before = declarations.declared.get(name)
-    if symbols or (before and before.count == array.shape[0]):
-        declared[name] = symbols or declarations.declared[name]
-    elif before and before.symbols:
+    declarations, tensor = program.declarations, program.layout.tensors.get(name)
+    old, named = declarations.constants[name].shape, declarations.declared.get(name)
+    if array.ndim != len(old):
+        raise DataError(f"{name} needs {len(old)} axes, as in {old}. Received: {array.shape}")
+    if named and not symbols and named.count == array.shape[0]:
+        symbols = named
+    elif named and not symbols and named.symbols:
         raise DataError(f"The rows of {name} have names. Give them as the index of a DataFrame.")
+    declared = {key: x for key, x in {**declarations.declared, name: symbols}.items() if x}
     constants = {**declarations.constants, name: array}
     changed = replace(
         program, declarations=replace(declarations, constants=constants, declared=declared)
     )
+    axes = list(tensor.axes) if tensor else []
+    if array.shape == old and getattr(symbols, "symbols", None) == getattr(named, "symbols", None):
+        axes = []  # Only its values change, so every id stays.
+    # Other data can make up for other rows, but not for another width.
+    same_width = all(a == b or a == old[0] for a, b in zip(old, array.shape, strict=True))
+    rivals = (x for key, x in constants.items() if key != name)
+    shared = bool(declarations.facts) or any({*x.shape[:2]} & {*old[:1]} for x in rivals)
     cure = "The symbols that key a weight must stay as they are, in their order."
-    return _rederived(changed, list(tensor.axes), cure, search=False)
+    return _rederived(changed, axes, None, cure, same_width and shared)
+
+
+def _searched(program: CompiledProgram) -> Searched:
+    """The graph of the goals that the program has met, under the facts that it now has."""
+    joins = program.equations.graph.joins
+    answer = program.source.search(program.asked, list(program.goals), joins=joins)
+    return answer.graph, answer.roots
+
+
+def _with_layout(program: CompiledProgram, layout: Layout) -> CompiledProgram:
+    return replace(program, equations=replace(program.equations, layout=layout))
+
+
+def _meets_a_constant(program: CompiledProgram, axes: list[str]) -> bool:
+    """Whether facts along these axes may choose the rows of a constant."""
+    layout = program.layout
+    constants = (a for x in layout.tensors.values() if x.constant for a in x.axes)
+    theirs = {layout.vocabularies[axis] for axis in constants if axis in layout.vocabularies}
+    if not program.equations.graph.joins:
+        return bool(theirs)
+    return not theirs.isdisjoint(map(layout.vocabularies.get, axes))
 
 
 def _rederived(
-    program: CompiledProgram, axes: list[str], cure: str, search: bool
+    program: CompiledProgram, axes: list[str], searched: Searched | None, cure: str, may_wait: bool
 ) -> CompiledProgram:
-    """Learns anew the symbols along some axes, but for those that key a weight."""
-    layout, before = program.layout, program
-    old = [layout.vocabularies[axis] for axis in axes if axis in layout.vocabularies]
-    stale = [x for x in old if not (program.weights_by(x) and (program.weights or x.closed))]
-    if not program.weights:  # Those of `adapt` must stay.
-        stale = [x for x in stale if not program.weights_by(x)]
-    kept = {axis: x for axis, x in layout.vocabularies.items() if not any(x is y for y in stale)}
-    equations = replace(program.equations, layout=replace(layout, vocabularies=kept))
-    program, searched = replace(program, equations=equations), None
-    if search and (program.goals or not program.goal.slots("structural")):
-        joins = equations.graph.joins
-        answer = program.source.search(program.asked, list(program.goals), joins=joins)
-        searched = answer.graph, answer.roots
+    """Learns anew the symbols along some axes, but for those that key a weight.
+
+    With `may_wait`, data that does not fit the other facts and constants is taken all the same,
+    since those may be replaced next. Until then the program has that fault as its `missing`.
+    """
+    layout, equations = program.layout, program.equations
+    if isinstance(equations.missing, Unfinished):
+        axes = [*axes, *equations.missing.axes]
+    old = {layout.vocabularies[axis] for axis in axes if axis in layout.vocabularies}
+    stale = {vocabulary for vocabulary in old if not program.weights_by(vocabulary)}
+    kept = {axis: x for axis, x in layout.vocabularies.items() if x not in stale}
+    fresh = _with_layout(program, replace(layout, vocabularies=kept))
+    graph, roots = searched or (equations.graph, equations.roots)
     try:
-        after = program.derived(grow=True, searched=searched)
+        after = _derived(fresh, (graph, roots))
     except (DataError, ProgramError) as error:
-        if not _awaits_the_rest(before, stale):
+        if not may_wait or (old and not stale):
             raise
-        return replace(program, equations=replace(equations, missing=error, layout=layout))
-    if before.weights:
-        _require_same_weights(before, after, cure)
+        waiting = replace(equations, graph=graph, roots=roots, missing=Unfinished(error, axes))
+        return replace(program, equations=waiting)
+    if program.weights:
+        _require_same_weights(program, after, cure)
     return after
 
 
-def _awaits_the_rest(program: CompiledProgram, stale: list[Vocabulary]) -> bool:
-    """Whether other facts or constants share these symbols, and so may be replaced next."""
-    layout = program.layout
-    shared = [axis for axis, x in layout.vocabularies.items() if any(x is y for y in stale)]
-    owners = {axis.rpartition("#")[0] for axis in shared}
-    return len({x for x in owners if x in layout.tensors or x.startswith("$fact(")}) > 1
+def _derived(program: CompiledProgram, searched: Searched) -> CompiledProgram:
+    """Forgets the goals that were met if they read rows that a constant no longer has."""
+    try:
+        return program.derived(grow=True, searched=searched)
+    except UnknownKey:
+        if not program.goals:
+            raise
+    program = replace(program, goals={}, codes=program.codes[:0])
+    return program.derived(grow=True, searched=_searched(program))
 
 
 def _require_same_weights(before: CompiledProgram, after: CompiledProgram, cure: str) -> None:
@@ -142,12 +193,11 @@ def _require_same_weights(before: CompiledProgram, after: CompiledProgram, cure:
             raise DataError(f"This needs the new weight {name}. {cure}", value=name)
         for axis in tensor.axes:
             old, new = (x.layout.vocabularies.get(axis) for x in (before, after))
-            if old and new and old.symbols != new.symbols:
-                symbol = _first_difference(old.symbols or [], new.symbols or [])
-                raise DataError(
-                    f"{name} has no row for the symbol {symbol!r}. {cure}", value=symbol
-                )
-
-
-def _first_difference(old: list[Term], new: list[Term]) -> Term:
-    return next((x for n, x in enumerate(new) if old[n : n + 1] != [x]), None) or old[-1]
+            if not (old and new) or old.symbols == new.symbols:
+                continue
+            symbols = new.symbols or []
+            unknown = list(compress(symbols, old.ids(symbols) < 0))
+            if not unknown:
+                raise DataError(f"The rows of {name} would be for other symbols. {cure}")
+            symbol = min(unknown, key=lambda x: isinstance(x, Struct))  # Not its inverse.
+            raise DataError(f"{name} has no row for the symbol {symbol!r}. {cure}", value=symbol)

@@ -1,0 +1,40 @@
+"""The layer as a Keras config, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+
+from keras_tprism.layer.state import LayerState
+from keras_tprism.program import saving
+
+_AS_THEY_ARE = ("name", "trainable", "semiring", "both_ways", "weighted", "seed")
+_READ_BY_THE_LAYER = ("dtype", "activity_regularizer", "initializer", "regularizer")
+
+
+def config_of(layer: keras.Layer, state: LayerState) -> dict[str, Any]:
+    serialize = keras.saving.serialize_keras_object
+    return {
+        **{name: getattr(layer, name) for name in _AS_THEY_ARE},
+        "dtype": keras.dtype_policies.serialize(layer.dtype_policy),
+        "activity_regularizer": serialize(layer.activity_regularizer),
+        "format_version": saving.FORMAT_VERSION,
+        "compiled": saving.dump(state.compiled),
+        "loss": serialize(layer.loss),
+        "operators": [[name, serialize(x)] for name, x in state.operators.given.items()],
+        "initializer": state.weights.initializer.config(),
+        "regularizer": state.weights.regularizer.config(),
+    }
+
+
+def arguments_of(config: dict[str, Any]) -> dict[str, Any]:
+    """Those that make the layer again."""
+    deserialize = keras.saving.deserialize_keras_object
+    saving.require_version(config.get("format_version"))
+    return {
+        **{name: config[name] for name in (*_AS_THEY_ARE, *_READ_BY_THE_LAYER)},
+        "stored": config["compiled"],
+        "loss": deserialize(config["loss"]),
+        "operators": {name: deserialize(x) for name, x in config["operators"]},
+    }

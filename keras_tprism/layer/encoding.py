@@ -1,0 +1,87 @@
+"""Learns the symbols of a user's rows, and turns the rows into ids."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from keras_tprism.equations.form import fact_axis
+from keras_tprism.errors import DataError
+from keras_tprism.logic.columns import Rows, streamed
+from keras_tprism.program import CompiledProgram
+from keras_tprism.program.facts import Unfinished, with_symbols_of
+from keras_tprism.program.frames import goal_columns
+
+_FEW_STRANGERS = 4
+
+
+def adapted(
+    program: CompiledProgram, frames: Sequence[Rows], facts: Mapping[str, Rows], zeros: bool
+) -> CompiledProgram:
+    if not frames and not facts:
+        raise DataError("adapt needs at least one DataFrame.")
+    _require_finished(program)
+    after = with_symbols_of(program, facts)
+    after = after.adapted(frames, zeros) if frames else after
+    if not facts:  # With them, `set_facts` is about to follow.
+        _warn_of_strangers(program, after, frames)
+    return after
+
+
+def encoded(
+    program: CompiledProgram, frame: Rows, zeros: bool, drop: bool
+) -> tuple[CompiledProgram, np.ndarray]:
+    """The program with any new goals, and the rows as ids."""
+    _require_finished(program)
+    given, parts = 0, []
+    for chunk in streamed(frame):
+        program = program.accepting(chunk) if zeros and not drop else program
+        program, ids, known = program.encoded(chunk, zeros, strict=not drop)
+        parts.append(ids if known.all() else ids[known])
+        given += len(ids)
+    ids = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    if len(ids) < given:
+        message = f"Dropped {given - len(ids)} of {given} rows with unknown symbols."
+        warnings.warn(message, stacklevel=3)
+    return program, ids
+
+
+def _require_finished(program: CompiledProgram) -> None:
+    if isinstance(program.equations.missing, Unfinished):
+        raise program.equations.missing
+
+
+def _warn_of_strangers(
+    before: CompiledProgram, after: CompiledProgram, frames: Sequence[Rows]
+) -> None:
+    """Rows of another graph than the facts' would all get one score, with no error."""
+    vocabularies, lookups = after.layout.vocabularies, after.goal.slots("lookup")
+    for vocabulary in dict.fromkeys(after.vocabulary(slot)[0] for slot in lookups):
+        slots = [slot for slot in lookups if after.vocabulary(slot)[0] is vocabulary]
+        columns = [
+            ids[:, n]
+            for name, ids in after.equations.facts.items()
+            for n in range(ids.shape[1])
+            if vocabularies[fact_axis(name, n)] is vocabulary
+        ]
+        old, count = before.vocabulary(slots[0])[0].count or 0, vocabulary.count or 0
+        if not columns or count - old <= _FEW_STRANGERS or after.weights_by(vocabulary):
+            continue
+        in_facts = np.bincount(np.concatenate(columns), minlength=count) > 0
+        for frame in frames:
+            ids = np.arange(count)  # A stream cannot be read again, so all symbols stand for it.
+            if not isinstance(frame, Iterator):
+                cells = goal_columns(after.goal, frame)[1]
+                ids = np.unique(np.concatenate([vocabulary.ids(cells[x].values) for x in slots]))
+            strangers = ids[~in_facts[ids]]
+            if len(strangers) > max(_FEW_STRANGERS, len(ids) / 2):
+                example = vocabulary.names(count)[strangers[0]]
+                warnings.warn(
+                    f"{len(strangers):,} of these {len(ids):,} symbols, such as {example!r}, are "
+                    "in no fact and have no weights, so the model cannot tell them apart. If the "
+                    "rows are of another graph, give it that graph: layer.set_facts(name, frame).",
+                    stacklevel=4,
+                )
+                return
