@@ -2,7 +2,7 @@
 
 from keras_tprism import callbacks, datasets, losses, optimizers, plots, regularizers
 from keras_tprism.data import iter_triples, read_triples, split, write_csv
-from keras_tprism.errors import DataError, ProgramError, TPrismError
+from keras_tprism.errors import DataError, JoinTooLarge, ProgramError, TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
 from keras_tprism.ranking.export import export
@@ -18,6 +18,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "DataError",
+    "JoinTooLarge",
     "Limits",
     "Neighbourhoods",
     "ProgramError",

@@ -13,7 +13,8 @@ from typing import Any
 
 import keras_tprism as tp
 from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
-from keras_tprism.cli.outputs import by_side, print_json, report
+from keras_tprism.cli.other_facts import other_graph_hint, replace_facts
+from keras_tprism.cli.outputs import by_side, print_json, report, report_reasons
 from keras_tprism.ranking.scoring import layer_of
 from keras_tprism.training.cluster import Cluster, train_on_cluster
 from keras_tprism.training.model_files import replacing, require_model_path
@@ -102,6 +103,7 @@ def evaluate(arguments: Namespace) -> int:
     layer = layer_of(tp.load_model(arguments.model, compile=False))
     rows = read_facts(arguments.triples, arguments, layer)
     known = [read_facts(path, arguments, layer) for path in arguments.known]
+    replace_facts(layer, arguments, [rows, *known])
     options = {"side": arguments.side, "unknown": arguments.unknown}
     options["candidates"] = read_candidates(arguments)
     try:
@@ -110,7 +112,8 @@ def evaluate(arguments: Namespace) -> int:
     except tp.DataError as error:
         if error.row is None:
             raise
-        raise tp.DataError(f"{arguments.triples}, fact{str(error).removeprefix('Row')}") from error
+        problem = f"{arguments.triples}, fact{str(error).removeprefix('Row')}"
+        raise tp.DataError(problem + other_graph_hint(layer, arguments)) from error
     if arguments.ranks is not None:
         with replacing(arguments.ranks) as draft:
             tp.write_csv(ranking.rows_with(ranks), draft)
@@ -135,13 +138,21 @@ def predict(arguments: Namespace) -> int:
     """`keras-tprism predict`."""
     layer = layer_of(tp.load_model(arguments.model, compile=False))
     known = [read_facts(path, arguments, layer) for path in arguments.known]
-    candidates = read_candidates(arguments)
+    replace_facts(layer, arguments, known)
+    candidates, explain = read_candidates(arguments), arguments.chains or arguments.explain
     query = arguments.query.strip().removesuffix(".")
     try:
-        answers = tp.predict(layer, query, arguments.top, known=known, candidates=candidates)
+        answers = tp.predict(
+            layer, query, arguments.top, known=known, candidates=candidates, explain=explain
+        )
     except tp.DataError as error:
-        raise tp.DataError(str(error).replace("Row 'the query', column", "Argument")) from error
-    report(answers, json.loads(answers.to_json(orient="records")), arguments)
+        problem = str(error).replace("Row 'the query', column", "Argument")
+        hint = "" if error.row is None else other_graph_hint(layer, arguments)
+        raise tp.DataError(problem + hint) from error
+    if explain:
+        report_reasons(answers, arguments)
+    else:
+        report(answers, json.loads(answers.to_json(orient="records")), arguments)
     return 0
 
 

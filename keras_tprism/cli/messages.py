@@ -13,7 +13,7 @@ _VALUED = (
 _UNKNOWN_SYMBOL = "To learn it, pass its rows to adapt."
 _CURES = {
     "evaluate": "Pass --unknown drop to leave out such facts, or train with --vocabulary FILE.",
-    "predict": "The model knows only the names that it was trained with.",
+    "predict": "The model knows only the names that it was trained with, or has facts about.",
 }
 _PHRASES = {
     "Pass a path, the text as source=, or": "Pass a path or",
@@ -23,6 +23,7 @@ _PHRASES = {
     "in known=": "in --known",
     "candidates=:": "--candidates:",
     "side must be": "--side must be",
+    "layer.set_facts(name, frame)": "evaluate or predict with --facts PREDICATE=FILE",
     "in facts=": "with --triples-as PREDICATE or --facts PREDICATE=FILE",
 }
 

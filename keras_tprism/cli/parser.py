@@ -107,6 +107,13 @@ def _predict(parser: Parser) -> None:
     add("query", metavar="QUERY", help="a goal with one variable; quote a name like 'New York'")
     add("-k", "--top", type=_count, default=10, metavar="N", help="how many answers (default: 10)")
     _files(parser, "--known", "facts to leave out of the answers")
+    add("--explain", action="store_true", help="show the chains of facts behind each answer")
+    add(
+        "--chains",
+        type=_count,
+        metavar="N",
+        help="how many for each (default: 3); implies --explain",
+    )
     _answers(parser)
     _reader(parser)
 
@@ -135,6 +142,14 @@ def _program(parser: Parser) -> None:
 
 def _answers(parser: Parser) -> None:
     add = parser.add_argument
+    add(
+        "--facts",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="PREDICATE=FILE",
+        help="facts in place of those that the model has, such as another graph; repeatable",
+    )
     add("--candidates", metavar="FILE", help="the names to choose among, one a line")
     add("--csv", metavar="FILE", help="also write the result for a spreadsheet; - prints it")
 

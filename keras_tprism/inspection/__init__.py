@@ -1,8 +1,10 @@
-"""Ways to see a program: its equations, plan, explanation graph and proofs.
+"""Ways to see a program: its equations, plan, explanation graph, proofs and chains of facts.
 
 Takes: a compiled program or an `Executable`.
-Gives: text, pictures and proofs.
+Gives: text, pictures, proofs and chains.
 Imports: `runtime` and all below; not `layer`.
+
+`reasons` measures the `walks` that the program's `links` allow, and `chains` names them.
 """
 
 from keras_tprism.inspection.picture import Picture

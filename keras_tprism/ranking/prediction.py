@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.errors import DataError
+from keras_tprism.inspection.reasons import Reasons
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Rows, Tables, as_frame
 from keras_tprism.logic.terms import is_ground, readable
@@ -17,6 +18,9 @@ from keras_tprism.program import CompiledProgram
 from keras_tprism.program.frames import columns_named, in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Scorer, layer_of
+
+NO_CHAIN = "no chain of facts raises this score"
+_CHAINS = 3
 
 
 def predict(
@@ -27,6 +31,7 @@ def predict(
     open: str | None = None,
     known: Tables = None,
     candidates: Sequence[Any] | None = None,
+    explain: bool | int = False,
 ) -> pd.DataFrame:
     """The `k` best values of one argument, with their scores.
 
@@ -42,14 +47,21 @@ def predict(
             not name, or else the last.
         known: Facts to leave out, as a DataFrame or a list of them.
         candidates: The symbols to choose from, in place of all.
+        explain: For a program whose facts are joined, how many chains of facts to give for each
+            answer. True gives 3.
 
     Returns:
         A row for each answer: a column for each goal variable, then `score` and `rank`. For a
         DataFrame, the index repeats that of the queries. If they had the open column too, its
-        values follow as `given`.
+        values follow as `given`. With `explain`, `reason` is the best chain as text, and `chains`
+        is a list of `Chain`s, the best first.
     """
     if k < 1:
         raise ValueError(f"k must be a positive integer. Received: {k!r}")
+    if not isinstance(explain, int | np.integer) or explain < 0:
+        raise ValueError(
+            f"explain must be True, False or a number of chains. Received: {explain!r}"
+        )
     layer = layer_of(model)
     compiled = layer.executable().program
     names, given = variables_of(compiled.goal), None
@@ -58,6 +70,7 @@ def predict(
     else:
         frame, open, given = _queries(compiled, as_frame(query), open)
     slot = compiled.slot_of(open, "lookup", "label", "structural")
+    reasons = Reasons(layer.executable(), slot) if explain else None
     column, among = names.index(open), listed(candidates)
     frame.isetitem(column, 0)
     symbols = Symbols(compiled, frame, among)
@@ -81,6 +94,11 @@ def predict(
     result = result.assign(score=best[queries, ranks], rank=ranks + 1)
     if given is not None:
         result["given"] = given.iloc[queries].to_numpy()
+    if reasons is not None:
+        table = compiled.encoded(result.iloc[:, : len(names)], zeros=True)[1]
+        chains = [reasons.of(row, _CHAINS if explain is True else explain) for row in table]
+        result["reason"] = [own[0].text if own else NO_CHAIN for own in chains]
+        result["chains"] = pd.Series(chains, dtype=object).to_numpy()
     return result.reset_index(drop=True).infer_objects() if isinstance(query, str) else result
 
 
