@@ -38,27 +38,62 @@ ensure_prolog() {
   exit 1
 }
 
-find_python() {
-  local name
-  for name in ${PYTHON:-python3 python3.13 python3.12 python3.11}; do
-    if "$name" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
-      echo "$name"
-      return
-    fi
-  done
-  echo "Python 3.11 or later is needed. Install it, or name it in PYTHON." >&2
+# Fails, and prints why, unless this package and a wheel of TensorFlow both run on the Python $1.
+check_python() {
+  "$1" - "$1" <<'END'
+import platform, sys, sysconfig
+
+system, machine = platform.system(), platform.machine()
+if not (3, 11) <= sys.version_info[:2] <= (3, 14):
+    fault = "Python %d.%d" % sys.version_info[:2]
+elif platform.python_implementation() != "CPython":
+    fault = platform.python_implementation()
+elif sysconfig.get_config_var("Py_GIL_DISABLED"):
+    fault = "a free-threaded build"
+elif sys.maxsize < 2**32:
+    fault = "a 32-bit build"
+elif (system, machine) not in (
+    ("Linux", "x86_64"), ("Linux", "aarch64"), ("Darwin", "arm64"), ("Windows", "AMD64")
+):
+    fault = "built for %s on %s" % (system.replace("Darwin", "macOS"), machine)
+else:
+    sys.exit()
+print("  %s is %s." % (sys.argv[1], fault))
+sys.exit(1)
+END
+}
+
+refuse_python() {
+  echo "This needs CPython 3.11 to 3.14 with a wheel of TensorFlow, which has them for 64-bit" >&2
+  echo "Linux, Windows on x86-64, and macOS on Apple silicon." >&2
+  printf '%s\n' "$@" >&2
   exit 1
+}
+
+find_python() {
+  local name fault faults=()
+  for name in python3 python3.14 python3.13 python3.12 python3.11; do
+    name=${PYTHON:-$name}
+    if has "$name"; then
+      fault=$(check_python "$name" 2>/dev/null) && echo "$name" && return
+      faults+=("${fault:-  $name does not start.}")
+    fi
+    [ -z "${PYTHON:-}" ] || break
+  done
+  refuse_python "${faults[@]:-  ${PYTHON:-python3} is not there.}" \
+    "Install such a Python, or name one: PYTHON=/path/to/python3.13 ./run.sh demo"
 }
 
 # Installs the package with the extras $1, unless that was done for this pyproject.toml.
 ensure_package() {
-  local stamp=".venv/installed$1" python
+  local stamp=".venv/installed$1" python fault
   if [ ! -x .venv/bin/pip ]; then
     python=$(find_python)
     echo "Making a virtual environment in .venv"
     "$python" -m venv .venv || { can_apt && apt_install python3-venv && "$python" -m venv .venv; }
   fi
   if ! cmp -s pyproject.toml "$stamp"; then
+    fault=$(check_python .venv/bin/python) || refuse_python "$fault" "Remove .venv, and run this again."
     echo "Installing keras-tprism$1 and what it needs. TensorFlow is large, so this takes a while."
     .venv/bin/python -m pip install --quiet --no-compile --editable ".$1"
     cp pyproject.toml "$stamp"
