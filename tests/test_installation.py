@@ -12,6 +12,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+ON_THE_FLOORS = [  # What the demo leaves out: readers, Keras's internals and shared subgoals.
+    "data",
+    "runtime/test_keras_internals.py",
+    "layer/test_keras_layer.py::test_a_network_runs_once_for_each_input",
+]
 
 needs_bash = pytest.mark.skipif(os.name != "posix", reason="needs bash")
 
@@ -98,34 +103,19 @@ def test_the_demo_runs_on_the_floors_of_all_dependencies(tmp_path):
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
 
     def run(*arguments, **variables):
-        inherited = {name: x for name, x in os.environ.items() if name != "PYTHONPATH"}
-        options = {"cwd": tmp_path, "capture_output": True, "text": True, "timeout": 600}
+        unset = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "KERAS_BACKEND")
+        inherited = {name: x for name, x in os.environ.items() if name not in unset}
+        options = {"cwd": tmp_path, "capture_output": True, "text": True, "timeout": 900}
         done = subprocess.run([python, *arguments], env=inherited | variables, **options)
         assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
         return done.stdout
 
     try:
         venv.create(folder, with_pip=True)
-        run(
-            "-m",
-            "pip",
-            "install",
-            "--quiet",
-            "--no-compile",
-            "--only-binary=:all:",
-            *floors,
-            "pytest",
-        )
+        run("-m", "pip", "install", "-q", "--no-compile", "--only-binary=:all:", *floors, "pytest")
         printed = run(ROOT / "examples" / "demo.py", PYTHONPATH=str(ROOT))
         assert float(re.search(r"unseen facts: MRR ([\d.]+)", printed)[1]) > 0.6
-        run(
-            "-m",
-            "pytest",
-            "-q",
-            "-p",
-            "no:cacheprovider",
-            ROOT / "tests" / "data",
-            PYTHONPATH=str(ROOT),
-        )
+        tests = [f"{ROOT}/tests/{name}" for name in ON_THE_FLOORS]
+        run("-m", "pytest", "-q", "-p", "no:cacheprovider", *tests, PYTHONPATH=str(ROOT))
     finally:
         shutil.rmtree(folder, ignore_errors=True)  # pytest would keep its two gigabytes.

@@ -79,7 +79,11 @@ def train(model, case):
     """Takes a few steps on one batch, and returns their losses."""
     ids = encoded(model, case["trained_on"])
     labels = None if case["labels"] is None else np.asarray(case["labels"], "float32")
-    return [float(model.train_on_batch(ids, labels)) for _ in range(STEPS)]
+    losses = []
+    for _ in range(STEPS):
+        model.reset_metrics()  # An older Keras would report the mean so far.
+        losses.append(float(model.train_on_batch(ids, labels)))
+    return losses
 
 
 def endpoints(model, folder, calls):
