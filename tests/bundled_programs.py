@@ -80,6 +80,16 @@ def case(name):
             tensors = {"x": rng.random((6, 2)), "d": np.ones(6)}
             layer = tp.TPrismLayer(f"{name}.pl", facts={"edge": edges}, tensors=tensors)
             return labelled(layer.adapt(nodes), layer.encode(nodes))
+        case "gcn" | "gat":
+            facts = {"edge": edges, "has": pd.DataFrame({"node": nodes, "feature": list("abcabd")})}
+            layer = tp.TPrismLayer(f"{name}.pl", facts=facts)
+            return labelled(layer.adapt(nodes), layer.encode(nodes))
+        case "rgcn":
+            return graph(name, facts={"fact": RING})
+        case "gin":
+            atoms = pd.DataFrame({"molecule": nodes // 3, "atom": nodes, "element": list("CCOCNO")})
+            layer = tp.TPrismLayer(f"{name}.pl", facts={"contains": atoms, "bond": edges})
+            return labelled(layer.adapt(nodes[:2]), layer.encode(nodes[:2]))
         case "transitive_closure":
             edge = sparse.coo_array((np.ones(6), edges.to_numpy().T), shape=(6, 6))
             layer = tp.TPrismLayer(f"{name}.pl", tensors={"edge": edge})

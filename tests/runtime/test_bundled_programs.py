@@ -17,6 +17,7 @@ import keras_tprism as tp
 DYNAMIC = {
     *("complex_rules", "path_rules", "graph_convolution", "transitive_closure"),
     *("grammar", "hmm", "many_digit_addition", "markov_chain"),
+    *("gcn", "gat", "rgcn", "gin"),
 }
 QUICK = {"distmult", "graph_convolution", "mlp"}
 

@@ -1,0 +1,18 @@
+% A graph isomorphism network (Xu et al., 2019) gives the logit of a molecule's property.
+% The facts are contains(Molecule,Atom,Element), and bond(Atom,Other) in both directions.
+:- set_index_range(i,32), set_index_range(j,32).
+
+property(M) :- contains(M,A,_), state(3,A), tensor(out,[i]).
+property(_) :- tensor(prior,[]).
+
+% An atom starts as its element. Each round passes it and its neighbours through a perceptron.
+state(0,A) :- contains(_,A,Element), tensor(embedding(Element),[i]).
+state(L,A) :- L > 0, operator(relu), hidden(L,A), tensor(second(L),[j,i]).
+
+hidden(L,A) :- operator(relu), operator(layer_norm), affine(L,A).
+affine(L,A) :- K is L-1, around(K,A), tensor(first(L),[i,j]).
+affine(L,_) :- tensor(bias(L),[j]).
+
+% A sum, unlike a mean or a maximum, tells two carbons from three.
+around(L,A) :- state(L,A).
+around(L,A) :- bond(A,B), state(L,B).

@@ -1,0 +1,137 @@
+"""The graph networks against dense NumPy, on graphs with loops, repeats and isolated nodes."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_tprism import TPrismLayer
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+CLOSE = {"rtol": 1e-4, "atol": 1e-4}
+
+
+def relu(x):
+    return np.maximum(x, 0)
+
+
+def ones_at(rows, *shape):
+    array = np.zeros(shape)
+    array[tuple(rows.T)] = 1
+    return array
+
+
+def by_row(array):
+    """Each row that is not zero, scaled to sum to one."""
+    return array / np.maximum(array.sum(axis=-1, keepdims=True), 1e-30)
+
+
+def randomised(layer, *names):
+    rng = np.random.default_rng(1)
+    for name in names:
+        layer.set_tensor(name, rng.normal(0, 0.5, layer.get_tensor(name).shape))
+    return [layer.get_tensor(name).astype(float) for name in names]
+
+
+def citations(nodes, seed):
+    """Directed edges, of which the last nodes have none, and some of five features for each."""
+    rng = np.random.default_rng(seed)
+    edges = np.vstack([rng.integers(0, nodes - 2, (3 * nodes, 2)), [[0, 0], [0, 1], [0, 1]]])
+    has = np.stack([np.arange(2 * nodes) // 2, rng.permutation(2 * nodes) % 5], axis=1)
+    return edges, has
+
+
+def convolutions(adjacency, x, w1, w2):
+    linked = adjacency + np.eye(len(x))
+    scale = linked.sum(axis=1) ** -0.5
+    spread = scale[:, None] * linked * scale
+    return spread @ relu(spread @ x @ w1) @ w2
+
+
+def attentions(adjacency, x, w1, w2, *says):
+    near = np.maximum(adjacency, np.eye(len(x)))
+
+    def head(messages, receiver, sender):
+        pairs = (messages @ receiver)[:, None] + messages @ sender
+        return by_row(near * np.exp(np.maximum(pairs, 0.2 * pairs))) @ messages
+
+    heads = np.stack([head(x @ w1[:, a], says[0][a], says[1][a]) for a in range(8)], axis=1)
+    hidden = np.where(heads > 0, heads, np.expm1(heads))
+    return head(np.tensordot(hidden, w2), *says[2:])
+
+
+@pytest.mark.parametrize(
+    ("program", "oracle", "others"),
+    [
+        ("gcn.pl", convolutions, []),
+        ("gat.pl", attentions, ["u1(receiver)", "u1(sender)", "u2(receiver)", "u2(sender)"]),
+    ],
+    ids=["gcn", "gat"],
+)
+def test_a_node_classifier_matches_numpy_on_its_own_graph_and_another(program, oracle, others):
+    edges, has = citations(12, seed=0)
+    layer = TPrismLayer(program, facts={"edge": edges, "has": has}).adapt(np.arange(12))
+    assert layer.roles == {"X": "lookup"}
+    weights = randomised(layer, "w1", "w2", *others)
+
+    def check(nodes):
+        expected = oracle(ones_at(edges, nodes, nodes), by_row(ones_at(has, nodes, 5)), *weights)
+        asked = np.array([nodes - 1, 3, 0, 3, 7])
+        np.testing.assert_allclose(layer(layer.encode(asked)), expected[asked], **CLOSE)
+
+    check(12)
+    edges, has = citations(20, seed=1)
+    layer.set_facts("edge", edges)
+    layer.set_facts("has", has)
+    check(20)
+
+
+def test_relational_convolutions_match_numpy():
+    rng = np.random.default_rng(0)
+    facts = rng.integers(0, [8, 3, 8], (30, 3))
+    rows = np.vstack([facts[:9], [[8, 0, 1], [2, 1, 8]]])  # The last entity has no fact.
+    layer = TPrismLayer("rgcn.pl", facts={"fact": facts}, index_ranges={"i": 4}).adapt(rows)
+    assert set(layer.roles.values()) == {"lookup"}
+    matrices = [f"w({depth},{a})" for depth in (1, 2) for a in range(3)]
+    v, r, own1, own2, *w = randomised(layer, "v", "r", "own(1)", "own(2)", *matrices)
+    v, r = (layer.embeddings(name).sort_index().to_numpy() for name in "vr")
+    means = by_row(ones_at(facts, 9, 3, 9))
+
+    def convolved(x, own, w):
+        return x @ own + np.einsum("xay,yi,aij->xj", means, x, np.array(w))
+
+    x = convolved(relu(convolved(v, own1, w[:3])), own2, w[3:])
+    expected = (x[rows[:, 0]] * r[rows[:, 1]] * x[rows[:, 2]]).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(layer(layer.encode(rows)), expected, **CLOSE)
+
+
+def test_the_isomorphism_network_matches_numpy():
+    molecules, elements = np.array([0, 0, 0, 1, 1, 1, 1, 2]), np.array([0, 0, 1, 0, 2, 0, 1, 2])
+    bonds = np.array([[0, 1], [1, 2], [3, 4], [4, 5], [5, 3], [5, 6]])
+    bonds = np.vstack([bonds, bonds[:, ::-1]])
+    atoms = pd.DataFrame({"molecule": molecules, "atom": np.arange(8), "element": elements})
+    layer = TPrismLayer("gin.pl", facts={"contains": atoms, "bond": bonds}).adapt(np.arange(3))
+    embedding, out, prior = randomised(layer, "embedding", "out", "prior")
+
+    x = embedding[elements]
+    for depth in (1, 2, 3):
+        names = (f"{name}({depth})" for name in ("first", "bias", "second"))
+        first, bias, second = randomised(layer, *names)
+        affine = (x + ones_at(bonds, 8, 8) @ x) @ first + bias
+        centred = affine - affine.mean(axis=1, keepdims=True)
+        x = relu(relu(centred / np.sqrt(affine.var(axis=1, keepdims=True) + 1e-5)) @ second)
+    expected = np.bincount(molecules, x @ out) + prior
+    np.testing.assert_allclose(layer(layer.encode(np.arange(3)))[:, 0], expected, **CLOSE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "least"), [("gcn", 79), ("gat", 80), ("gin", 75), ("rgcn", 80)])
+def test_an_example_learns(name, least, shared_data):
+    """Each prints its figure for the test data as the last percentage."""
+    command = [sys.executable, EXAMPLES / f"{name}.py", "--data", shared_data]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert float(done.stdout.rpartition("%")[0].split()[-1]) > least
