@@ -21,7 +21,7 @@ from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term, is_ground
 from keras_tprism.program import CompiledProgram
 
-_MOST_GROUND_NODES = 50_000
+_MOST_GROUND_NODES = 20_000
 
 
 def prepare_for(state: LayerState, text: str, inputs: Mapping[str, Any]) -> dict[int, Term] | None:
