@@ -57,7 +57,8 @@ def case(name):
         case "complex_rules":
             return graph(name, facts={"known": RING}, hide="known")
         case "paths" | "paths_complex":
-            return graph(name, facts={"fact": RING}, hide="fact")
+            ranges = dict.fromkeys("ijk", 4)
+            return graph(name, facts={"fact": RING}, hide="fact", index_ranges=ranges)
         case "path_rules":
             return graph(name, facts={"fact": RING}, hide="fact", index_ranges={})
         case "distmult_all":

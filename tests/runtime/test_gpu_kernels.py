@@ -15,6 +15,7 @@ from tensorflow.python.framework import kernels
 import keras_tprism as tp
 
 QUICK = {"distmult", "path_rules", "transitive_closure"}
+TEXT = tf.string.as_datatype_enum
 
 pytestmark = pytest.mark.skipif(
     not tf.test.is_built_with_cuda(), reason="this build of TensorFlow registers no GPU kernels"
@@ -46,7 +47,8 @@ def computing(nodes):
         for source in node.input:
             is_check = node.op == "Assert" or node.name.endswith("AssertGuard")
             read_by_a_check[source.split(":")[0]].add(is_check)
-    return [x for x in nodes if x.op != "Const" and read_by_a_check[x.name] != {True}]
+    nodes = [x for x in nodes if x.op != "Const" and read_by_a_check[x.name] != {True}]
+    return [x for x in nodes if "Tout" not in x.attr or x.attr["Tout"].list.type != [TEXT]]
 
 
 def on_the_host(function, *arguments):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -233,4 +234,8 @@ def placed(values: Array, places: Array, count: Array) -> Array:
 
 
 def split(array: Array, sizes: Sequence[Array]) -> list[Array]:
-    return tf.split(array, tf.stack(sizes), num=len(sizes)) if sizes[1:] else [array]
+    if not sizes[1:]:
+        return [array]
+    if array.dtype.is_integer:  # A GPU cannot split int64. Floats are split for their gradient.
+        return [array[start:end] for start, end in pairwise(accumulate(sizes, initial=ints(0)))]
+    return tf.split(array, tf.stack(sizes), num=len(sizes))
