@@ -5,11 +5,33 @@ Each takes an array with a row for each instance, each instance's segment, and t
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
+
 from keras import ops
 
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.operands import Array, Size
 from keras_tprism.runtime.operators import safe_sqrt
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Instances that are each a multiple of one row of `array`. They are summed but never made."""
+
+    array: Array
+    rows: Array
+    weights: Array
+
+    def aggregated(self, name: str, segments: Array, count: Size) -> Array:
+        """Their `sum` or `mean` in each segment."""
+        weights, shape = self.weights, tuple(self.array.shape[1:])
+        if name == "mean":
+            sizes = xp.segment_sum(ops.ones_like(weights), segments, count)
+            weights = weights / xp.take(sizes, segments)
+        matrix = ops.reshape(self.array, (-1, math.prod(shape)))
+        sums = xp.weighted_sum(matrix, self.rows, weights, segments, count)
+        return ops.reshape(sums, (-1, *shape))
 
 
 def aggregated(name: str, values: Array, segments: Array, count: Size) -> Array:

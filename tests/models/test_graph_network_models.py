@@ -4,9 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 from keras_tprism import TPrismLayer
 
@@ -135,3 +137,23 @@ def test_an_example_learns(name, least, shared_data):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
     assert float(done.stdout.rpartition("%")[0].split()[-1]) > least
+
+
+def test_a_weighted_sum_over_neighbours_is_one_sparse_product():
+    edges, has = citations(12, seed=0)
+    layer = TPrismLayer("gcn.pl", facts={"edge": edges, "has": has}).adapt(np.arange(12))
+    ids = layer.encode(np.arange(12))
+    graph = tf.function(layer).get_concrete_function(ids).graph
+    assert "SparseTensorDenseMatMul" in {op.type for op in graph.get_operations()}
+
+
+def test_a_weight_of_zero_in_that_product_still_gets_its_gradient():
+    source = "p(X) :- edge(X,Y), tensor(a(X,Y),[]), tensor(v(Y),[i])."
+    edges = np.array([[0, 1], [0, 2], [1, 2]])
+    layer = TPrismLayer(source=source, facts={"edge": edges}, index_ranges={"i": 2})
+    model = keras.Sequential([layer.adapt(edges[:, 0])])
+    layer.set_tensor("a", np.zeros_like(layer.get_tensor("a")))
+    layer.set_tensor("v(1)", [1, 2])
+    model.compile(keras.optimizers.SGD(1.0), "mse")
+    model.train_on_batch(layer.encode(edges[:1, 0]), np.ones((1, 2)))
+    assert layer.get_tensor("a(0,1)") == pytest.approx(3)

@@ -50,9 +50,12 @@ class Placed:
     def at(self, table: Table | None) -> Operand:
         if self.home is None or table is None or (table is self.home and self.rows is None):
             return self.operand
-        rows = table.rows_in(self.home) if self.rows is None else table.spread(self.rows, self.home)
         labels = (INSTANCE, *(label for label in self.operand.labels if label != INSTANCE))
-        return Operand(xp.take(self.operand.arranged(labels), rows), labels)
+        return Operand(xp.take(self.operand.arranged(labels), self.rows_for(table)), labels)
+
+    def rows_for(self, table: Table) -> Array:
+        assert self.home is not None
+        return table.rows_in(self.home) if self.rows is None else table.spread(self.rows, self.home)
 
 
 class Elimination:
@@ -91,6 +94,16 @@ class Elimination:
         return replace(
             result, operand=contract([result.operand], self._free(inner), REAL, self._log)
         )
+
+    def weighted(self, without: Subset) -> tuple[Placed, list[Placed]] | None:
+        """If the product is one shared tensor times numbers: that tensor, and the numbers."""
+        inner = [self._factors[n] for n in sorted(self._all - without)]
+        wide = [x for x in inner if x.indices]
+        if len(wide) != 1 or wide[0].indices != self._free(self._all - without):
+            return None
+        if wide[0].home is None or (wide[0].home is self._table and wide[0].rows is None):
+            return None
+        return wide[0], [x for x in inner if not x.indices]
 
     def _free(self, subset: Subset) -> frozenset[str]:
         own = frozenset().union(*(self._factors[n].indices for n in subset))

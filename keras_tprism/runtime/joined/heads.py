@@ -97,10 +97,13 @@ class Heads:
                 array = ops.pad(arrays[0], spare + [[0, 0]] * (len(arrays[0].shape) - 1))
                 sums.append(array)
                 continue
-            array, rows = stacked(arrays), xp.concat([_rows(segments[n], count) for n in members])
+            rows = xp.concat([_rows(segments[n], count) for n in members])
             if ring is not REAL:
-                return ring.segment(array, rows, count)
-            array = reductions.aggregated(name, array, rows, count)
+                return ring.segment(stacked(arrays), rows, count)
+            if isinstance(arrays[0], reductions.Weighted):
+                array = arrays[0].aggregated(name, rows, count)
+            else:
+                array = reductions.aggregated(name, stacked(arrays), rows, count)
             sums.append(
                 array if heads is None or parts[0].complete else parts[0].finish(array, heads)
             )

@@ -17,6 +17,7 @@ from keras_tprism.runtime.joined.factors import Elimination, Placed
 from keras_tprism.runtime.joined.tables import Table
 from keras_tprism.runtime.operands import INSTANCE, Array, Operand, labelled
 from keras_tprism.runtime.products import Body, Products, total
+from keras_tprism.runtime.reductions import Weighted
 from keras_tprism.runtime.semirings import REAL, Real
 from keras_tprism.runtime.sites import GroundSite, Picks
 
@@ -35,9 +36,11 @@ class Instances:
         self._log: list[Step] = []
         self._later: list[Placed] = []
         self._labels: tuple[str, ...] = ()
+        self._shared: tuple[Array, Array] | None = None  # Each instance's row, and its weight.
 
     def values(self, heads: Table | None) -> Array:
-        """By instance. Factors that only depend on `heads`, if given, may be left to `finish`."""
+        """By instance. Factors that only depend on `heads`, if given, may be left to `finish`,
+        and the rest may then be `Weighted`."""
         bindings, product, ring = self._bindings, self._product, self._bindings.ring
         if ring is not REAL or any(map(self._needs_picks, product.factors)):
             body = self._products.gather(
@@ -48,6 +51,8 @@ class Instances:
             value = self._eliminated(heads)
         labels = tuple(x for x in value.labels if x != INSTANCE)
         self._labels = labels if self._later else self._in_order()
+        if self._shared is not None:
+            return Weighted(value.arranged((INSTANCE, *self._labels)), *self._shared)
         return value.spread((INSTANCE, *self._labels), {INSTANCE: bindings.table.size})
 
     @property
@@ -121,6 +126,12 @@ class Instances:
             known = [n for n, x in enumerate(factors) if x.home is None or x.home in reached]
             later = plan.split(known, heads.estimate)
             self._later = [factors[n] for n in sorted(later)]
+            if found := plan.weighted(without=later):
+                rows = found[0].rows_for(table)
+                ones = Operand(ops.ones_like(ops.cast(rows, batch.dtype)), (INSTANCE,))
+                weights = contract([ones, *(x.at(table) for x in found[1])], (), REAL, self._log)
+                self._shared = rows, weights.array
+                return found[0].operand
         value = plan.product(without=later)
         operand = value.at(table)  # An operator must not see what is no instance, and may be zero.
         if not product.rule.operators:
