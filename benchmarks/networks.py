@@ -1,0 +1,188 @@
+"""The accuracy, speed and memory of the graph networks, beside PyTorch Geometric's.
+
+    python benchmarks/networks.py cora --data DATA
+    python benchmarks/networks.py mutag --data DATA --peers FOLDER
+    python benchmarks/networks.py growth
+
+Each sub-command prints one line of JSON. Times are medians of interleaved runs.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+from measure import interleaved, peak_gigabytes, report, seconds
+
+import keras_tprism as tp
+
+HERE = Path(__file__).resolve().parent
+sys.path += [str(HERE.parent / "examples"), str(HERE / "peers")]
+
+import cora  # noqa: E402
+import gat  # noqa: E402
+import gcn  # noqa: E402
+import gin  # noqa: E402
+
+EXAMPLES = {"gcn": gcn, "gat": gat}
+MILLION = 1_000_000
+MEMORY_CAP = 3 * 2**30
+
+
+def citations(data: Path) -> dict[str, Any]:
+    """The accuracy of gcn.pl and gat.pl on Cora, over five seeds."""
+    graph, figures = cora.read(data), {}
+    for name, example in EXAMPLES.items():
+        runs = []
+        for seed in range(5):
+            keras.utils.set_random_seed(seed)
+            runs.append(cora.accuracies(f"{name}.pl", graph, example.STEPS, example.PENALTY))
+        tests = [run["test"] for run in runs]
+        figures[name] = {**pd.DataFrame(runs).mean(), "test_by_seed": tests}
+    return figures
+
+
+def molecules(data: Path) -> dict[str, Any]:
+    """The accuracy of gin.pl and of the peer's GIN, on the same ten folds of MUTAG."""
+    import geometric
+
+    atoms, bonds, labels = gin.read(data)
+    folds, graphs = gin.folds(labels), geometric.molecule_graphs(atoms, bonds, labels)
+    keras.utils.set_random_seed(0)
+    model = gin.classifier(atoms, bonds, sum(folds != 0))
+    model.optimizer.build(model.trainable_variables)
+    start = [(x, x.numpy()) for x in (*model.variables, *model.optimizer.variables)]
+    runs: dict[str, list[float]] = {"ours": [], "peer": []}
+    for fold in range(10):
+        for variable, value in start:  # One model serves all folds, so that it is traced once.
+            variable.assign(value)
+        runs["ours"].append(gin.accuracy(model, labels, folds == fold))
+        runs["peer"].append(geometric.molecule_accuracy(graphs, folds == fold, gin.EPOCHS, fold))
+    return {name: {"mean": statistics.mean(x), "by_fold": x} for name, x in runs.items()}
+
+
+def step(data: Path) -> dict[str, Any]:
+    """A full-batch step on Cora, against the peer's with and without dropout on the features."""
+    import geometric
+
+    graph, figures = cora.read(data), {}
+    train = graph.labels[graph.labels["split"] == "train"]
+    papers, topics = train["paper"].to_numpy(), train["topic"].to_numpy()
+    for name, example in EXAMPLES.items():
+        model = cora.classifier(f"{name}.pl", graph, example.STEPS, example.PENALTY)
+        every = np.unique(graph.words["paper"])
+        peer = partial(geometric.cora_step, name, graph.edges, graph.words, papers, topics)
+        jobs = {
+            "ours": partial(model.train_on_batch, *cora.split(model, graph, "train")),
+            "ours_on_all_papers": partial(
+                model.train_on_batch, model.layers[0].encode(every), every % 7
+            ),
+            "peer": peer(0.8),
+            "peer_without_dropout": peer(0),
+        }
+        times = interleaved(jobs, rounds=21)
+        figures[name] = {
+            "ms": {job: 1000 * x for job, x in times.items()},
+            "ratio": times["ours"] / times["peer"],
+            "ratio_without_dropout": times["ours"] / times["peer_without_dropout"],
+        }
+    return figures
+
+
+def random_graph(edges: int) -> dict[str, pd.DataFrame]:
+    """Ten edges and three of a hundred features for each node, on average."""
+    rng, nodes = np.random.default_rng(0), edges // 10
+    has = {"node": np.arange(3 * nodes) // 3, "feature": rng.integers(0, 100, 3 * nodes)}
+    return {"edge": pd.DataFrame(rng.integers(0, nodes, (edges, 2))), "has": pd.DataFrame(has)}
+
+
+def convolutions(facts: dict[str, pd.DataFrame], nodes: np.ndarray) -> Callable[[], object]:
+    """A training step of gcn.pl, on the next 256 of some nodes."""
+    layer = tp.TPrismLayer("gcn.pl", facts=facts).adapt(nodes)
+    model = keras.Sequential([layer])
+    model.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+    batches = cycle(layer.encode(nodes).reshape(-1, 256, 1))
+    return lambda: model.train_on_batch(next(batches), np.arange(256) % 7)
+
+
+def some_nodes(edges: int) -> np.ndarray:
+    return np.random.default_rng(1).choice(edges // 10, 256 * 32, replace=False)
+
+
+def setup() -> dict[str, Any]:
+    """The seconds from frames of a million edges to the end of the first step of gcn.pl."""
+    facts, before, start = random_graph(MILLION), peak_gigabytes(), time.perf_counter()
+    first = convolutions(facts, some_nodes(MILLION))
+    ready, traced = time.perf_counter() - start, seconds(first)
+    return {
+        "seconds_to_encoded_rows": ready,
+        "seconds_of_first_step": traced,
+        "seconds": ready + traced,
+        "added": peak_gigabytes() - before,
+    }
+
+
+def growth() -> dict[str, Any]:
+    """A step of 256 nodes over a million edges, and over ten million with the same degrees."""
+    sizes = (MILLION, 10 * MILLION)
+    jobs = {str(x): convolutions(random_graph(x), some_nodes(x)) for x in sizes}
+    small, large = interleaved(jobs, rounds=21).values()
+    return {"ms": [1000 * small, 1000 * large], "ratio": large / small}
+
+
+def hub() -> dict[str, Any]:
+    """How soon a step is refused at a hub of a million edges, under a cap on memory."""
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+    facts = pd.DataFrame({"s": 0, "r": "has", "o": np.arange(1, MILLION + 1)})
+    loss = tp.losses.SampledSoftmax(32)
+    layer = tp.TPrismLayer("paths.pl", facts={"fact": facts}, hide="fact", inverse=True, loss=loss)
+    model = keras.Sequential([layer.adapt(facts[:32])])
+    model.compile("adam")
+    start = time.perf_counter()
+    try:
+        model.fit(layer.encode(facts[:32]), verbose=0)
+    except Exception as error:  # A traced step raises its backend's own error.
+        message = next((x for x in str(error).splitlines() if "join_size" in x), None)
+        if message is None:
+            raise
+        return {"seconds": time.perf_counter() - start, "peak": peak_gigabytes(), "error": message}
+    raise AssertionError("The step was not refused.")
+
+
+WITH_DATA = {"cora": citations, "mutag": molecules, "step": step}
+COMMANDS: dict[str, Callable] = {**WITH_DATA, "setup": setup, "growth": growth, "hub": hub}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
+    options = argparse.ArgumentParser(add_help=False)
+    options.add_argument(
+        "--data", default=os.environ.get("KERAS_TPRISM_DATA"), help="holds cora/ and mutag/"
+    )
+    options.add_argument("--peers", help="a folder with torch_geometric, if it is not installed")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, function in COMMANDS.items():
+        commands.add_parser(name, parents=[options], help=function.__doc__)
+    args = parser.parse_args()
+    if args.command in WITH_DATA and not args.data:
+        parser.error(f"{args.command} needs --data")
+    if args.peers:
+        sys.path.append(args.peers)
+    given = [Path(args.data)] if args.command in WITH_DATA else []
+    report(benchmark=args.command, **COMMANDS[args.command](*given))
+
+
+if __name__ == "__main__":
+    main()
