@@ -14,9 +14,9 @@ degree(_) :- scalar(1).
 degree(X) :- edge(X,_), scalar(1).
 
 % The mean of some rows of w1 is a product with the sparse, normalised features.
-message(1,X) :- aggregate(mean), has(X,F), noticed(X,F), tensor(w1(F),[h]).
+message(1,X) :- aggregate(mean), noticed(X,F), tensor(w1(F),[h]).
 message(2,X) :- hidden(X), tensor(w2,[h,c]).
 hidden(X) :- operator(dropout(0.8)), operator(relu), convolved(1,X).
 
 % Labels are few, so training overlooks most features.
-noticed(_,_) :- operator(dropout(0.8)), scalar(1).
+noticed(X,F) :- operator(dropout(0.8)), has(X,F), scalar(1).

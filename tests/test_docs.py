@@ -41,11 +41,12 @@ def test_the_reference_names_all_that_is_public():
     assert [x for x in names if x not in inherited and not re.search(rf"\b{x}\b", text)] == []
 
 
-def test_the_page_of_models_shows_the_programs_as_they_are():
-    shown = blocks(ROOT / "docs" / "models.md", "prolog")
+@pytest.mark.parametrize(("page", "count"), [("models.md", 9), ("graph-networks.md", 4)])
+def test_a_page_of_models_shows_the_programs_as_they_are(page, count):
+    shown = blocks(ROOT / "docs" / page, "prolog")
     programs = [
         re.sub(r"^%.*\n", "", path.read_text(), flags=re.MULTILINE)
         for path in (ROOT / "models").glob("*.pl")
     ]
-    assert len(shown) == 9
+    assert len(shown) == count
     assert [block for block in shown if block not in programs] == []
