@@ -87,9 +87,10 @@ def train_on_cluster(
     _require_agreement(job, layer, cluster.split_table)
     entities = layer.program.tables_by(layer.program.goal.columns[0])
     distribution = cluster.distribution([table.name for table in entities])
-    if job.settings.batch_size % distribution.num_model_replicas:
+    replicas = distribution.device_mesh.shape[0]
+    if job.settings.batch_size % replicas:
         raise ValueError(
-            f"`batch_size` must be a multiple of the {distribution.num_model_replicas} devices. "
+            f"`batch_size` must be a multiple of the {replicas} devices. "
             f"Received: {job.settings.batch_size}"
         )
     with distribution.scope():
@@ -113,8 +114,11 @@ def train_on_cluster(
 
 class _SharedLoop(Loop):
     def _share(self, order: np.ndarray) -> np.ndarray:
-        spread = keras.distribution.distribution()
-        return np.split(order, spread.num_data_shards, axis=1)[spread.data_shard_id]
+        import jax
+
+        if keras.distribution.distribution().device_mesh.shape[0] == 1:
+            return order
+        return np.split(order, jax.process_count(), axis=1)[jax.process_index()]
 
     def _snapshot(self) -> list[np.ndarray]:
         return []

@@ -112,6 +112,7 @@ class TrainingJob:
 
     def describe(self) -> None:
         """Says what was read, so that a misread file shows at once, and where the run is."""
+        _ = self.settings  # A wrong one is refused before anything is said.
         rows = self.rows if self.returned is None else self.returned
         counts = f"{len(rows):,} facts, {entities_in(rows):,} entities"
         if rows.shape[1] > 2:

@@ -114,7 +114,7 @@ def test_train_takes_a_saved_model_as_an_operator(command):
         ("equations broken.pl", r"broken\.pl, line 2"),
         ("equations compelx.pl", r"complex\.pl"),
         ("equations conve.pl", r"--operator net=FILE\.keras"),
-        ("train path_rules.pl facts.csv -o x.keras", "--triples-as"),
+        ("train gcn.pl facts.csv -o x.keras", "--triples-as"),
         ("train complex.pl facts.csv -o x.keras --no-valid --learning-rate 0", "--learning-rate"),
         ("train complex.pl facts.csv -o x.keras --plot x.doc", "--plot takes"),
     ],

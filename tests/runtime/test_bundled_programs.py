@@ -15,7 +15,14 @@ from bundled_programs import NAMES
 import keras_tprism as tp
 
 DYNAMIC = {
-    *("complex_rules", "path_rules", "paths", "graph_convolution", "transitive_closure"),
+    *(
+        "complex_rules",
+        "path_rules",
+        "paths",
+        "paths_complex",
+        "graph_convolution",
+        "transitive_closure",
+    ),
     *("grammar", "hmm", "many_digit_addition", "markov_chain"),
     *("gcn", "gat", "rgcn", "gin"),
 }

@@ -1,0 +1,31 @@
+% The chains of facts of paths.pl, added to ComplEx, which also knows answers that are far away.
+% `keras-tprism train` trains each of the two by itself. It then fits the three weights of rel/3
+% on the validation rows.
+:- set_index_range(i,32), set_index_range(j,32), set_index_range(k,32).
+:- set_index_range(d,128), set_index_range(a,2), set_index_range(b,2), set_index_range(c,2).
+
+rel(S,R,O) :- tensor(by_paths,[]), score(6,S,R,O).
+rel(S,R,O) :- tensor(by_vectors,[]), complex(S,R,O).
+% How likely a further fact is between two entities that already share one.
+rel(S,_,O) :- tensor(by_link,[]), fact(S,_,O).
+
+complex(S,R,O) :- tensor(v(S),[a,d]), tensor(r(R),[b,d]), tensor(v(O),[c,d]), times.
+times :-
+    member([A,B,C,Sign], [[0,0,0,1], [0,1,1,1], [1,0,1,1], [1,1,0,-1]]),
+    scalar(Sign), tensor(onehot(A),[a]), tensor(onehot(B),[b]), tensor(onehot(C),[c]).
+
+% What the paths of at most L facts from S say about X, when the question is R.
+state(0,S,R,S) :- tensor(question(R),[i]).
+state(L,S,R,X) :- L > 0, K is L-1, state(K,S,R,X).
+state(L,S,R,X) :- L > 0, operator(relu), operator(rms_norm),
+    subgoal(inbox(L,S,R,X),[j]), tensor(mix(L),[j,i]).
+
+% The most promising entities pass their state along their facts.
+inbox(L,S,R,Y) :- K is L-1, top(150-1000, X, score(K,S,R,X)), fact(X,A,Y),
+    gate(K,S,R,X), state(K,S,R,X), along(L,R,A), free([i]).
+along(L,_,A) :- tensor(step(L,A),[i]).
+along(L,R,A) :- tensor(question(R),[k]), tensor(turn(L,A),[k,i]).
+gate(L,S,R,X) :- operator(sigmoid), score(L,S,R,X).
+
+score(L,S,R,X) :- hidden(L,S,R,X), tensor(out,[j]).
+hidden(L,S,R,X) :- operator(relu), state(L,S,R,X), tensor(read,[i,j]).
