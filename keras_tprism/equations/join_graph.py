@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 
 from keras_tprism.equations.form import Equations, Kind, Product
 from keras_tprism.logic.graph import Atom, parameter
+from keras_tprism.logic.terms import Struct
 
 Variable: TypeAlias = int  # A placeholder's number. See `prolog/joins.pl`.
 
@@ -139,6 +140,11 @@ def is_total(body: JoinBody) -> bool:
     return body.simple and all(call.node.total for call in body.calls)
 
 
+def _drops_out(node: Node) -> bool:
+    operators = (x for body in node.bodies for x in body.product.rule.operators)
+    return any(isinstance(x, Struct) and x.name == "dropout" for x in operators)
+
+
 def nodes_of(equations: Equations) -> list[Node]:
     """The nodes of an acyclic graph, in its own order."""
     structure, heads = equations.structure, equations.graph.heads
@@ -177,4 +183,6 @@ def _conditions(product: Product, n: int, nodes: list[Node]) -> Iterator[Conditi
             if f and product.factors[f - 1].kind == "call":
                 keys = list(enumerate(product.factors[f - 1].keys))
                 passed = {parameter(at): key.number for at, key in keys if key}
+                if _drops_out(node):  # Each ground goal has a mask, whatever its body reads.
+                    node.parameters = tuple(sorted({*node.parameters, *passed}))
             yield Call(product.atom(f), f, node, {p: passed[p] for p in node.parameters})

@@ -157,3 +157,10 @@ def test_a_weight_of_zero_in_that_product_still_gets_its_gradient():
     model.compile(keras.optimizers.SGD(1.0), "mse")
     model.train_on_batch(layer.encode(edges[:1, 0]), np.ones((1, 2)))
     assert layer.get_tensor("a(0,1)") == pytest.approx(3)
+
+
+def test_dropout_draws_for_each_goal_even_if_its_body_ignores_the_arguments():
+    source = "p(X) :- edge(X,Y), kept(X,Y). kept(_,_) :- operator(dropout(0.5)), scalar(1)."
+    edges = pd.DataFrame({"from": 0, "to": np.arange(400)})
+    layer = TPrismLayer(source=source, facts={"edge": edges}, seed=0).adapt(edges["from"])
+    assert 300 < layer(layer.encode(edges["from"][:1]), training=True)[0, 0] < 500
