@@ -9,10 +9,10 @@ from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.batched.recursion import Recursion
 from keras_tprism.runtime.batched.schedule import LoadedTables
-from keras_tprism.runtime.batched.sums import Sums, stacked
+from keras_tprism.runtime.batched.sums import Sums
 from keras_tprism.runtime.batched.tables import tabulate
 from keras_tprism.runtime.evaluator import Evaluator
-from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Array, Operand
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Array, Operand, stacked
 from keras_tprism.runtime.semirings import REAL, Real
 
 

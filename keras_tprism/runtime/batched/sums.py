@@ -35,6 +35,7 @@ from keras_tprism.runtime.operands import (
     combined,
     labelled,
     select,
+    stacked,
     total_size,
 )
 from keras_tprism.runtime.products import Body, total
@@ -169,10 +170,6 @@ class Sums(Evaluation):
         array = value.spread((INSTANCE, *rest), {INSTANCE: xp.length(parents)})
         flat = xp.segment_sum(array, ids, total_size(sizes))
         return Operand(ops.reshape(flat, sizes + value.sizes(rest)), (INSTANCE, *fixed, *rest))
-
-
-def stacked(arrays: list[Array]) -> Array:
-    return arrays[0] if len(arrays) == 1 else ops.concatenate(arrays, axis=0)
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,14 @@ from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from keras import ops
-
 from keras_tprism.equations.form import MAX_UNROLLED_INSTANCES, Equations, Kind, Product
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation, Evaluator
-from keras_tprism.runtime.operands import ROW, Operand, labelled
+from keras_tprism.runtime.operands import Operand, labelled
 from keras_tprism.runtime.products import merged, total
 from keras_tprism.runtime.semirings import Real
-from keras_tprism.runtime.sites import Picks
+from keras_tprism.runtime.sites import GroundSite, Picks
 
 Values = dict[Hashable, list[Operand]]
 
@@ -103,7 +101,8 @@ class UnrolledEvaluation(Evaluation):
         self, product: Product, n: int, ring: Real, opening: Opening | None
     ) -> list[Operand]:
         """The value of one ground instance of a product."""
-        body = self.products.gather(product, NodeSite(self, product, n, opening), ring, opening)
+        site = NodeSite(product, n, self.batch.dtype, self, opening)
+        body = self.products.gather(product, site, ring, opening)
         return self.products.evaluate(body, ring, opening)
 
 
@@ -114,27 +113,12 @@ def _is_literal(product: Product) -> bool:
 
 
 @dataclass(frozen=True)
-class NodeSite:
+class NodeSite(GroundSite):
     graph: UnrolledEvaluation
-    product: Product
-    instance: int
     opening: Opening | None
 
-    def key(self, factor: int, position: int) -> tuple[Operand, Hashable]:
-        slot = self.product.factors[factor].keys[position]
-        if slot is None:
-            ground = int(self.product.columns[factor][position][self.instance])
-            return Operand(ops.convert_to_tensor(ground, "int32"), ()), ground
-        if self.opening is not None and slot.number == self.opening.slot:
-            return self.opening.ids, self.opening
-        return Operand(self.graph.batch.ids[slot.number], (ROW,)), slot
-
-    def number(self, factor: int) -> Operand:
-        number = float(self.product.columns[factor][0][self.instance])
-        return Operand(ops.convert_to_tensor(number, self.graph.batch.dtype), ())
-
-    def rows(self) -> Operand | None:
-        return None
+    def variable(self, number: int) -> tuple[Operand, Hashable]:
+        return self.graph.batch.keys(number, self.opening)
 
     def child(self, factor: int, ring: Real, picks: Picks) -> list[Operand]:
         node = int(self.product.columns[factor][0][self.instance])
