@@ -85,7 +85,9 @@ def _require_all(inside: Array, ids: Array, column: int, name: str, cause: str) 
 
     fine = ops.all(inside)
     if not xp.is_concrete(fine):
-        xp.require(fine, error("An id"), ops.min(ids), ops.max(ids))
+        signed = ops.cast(ids, "int64") if ops.dtype(ids).startswith("uint") else ids
+        lowest = -ops.max(-signed)  # `min` of int64 has no GPU kernel.
+        xp.require(fine, error("An id"), lowest, ops.max(ids))
     elif not fine:
         row = int(ops.convert_to_numpy(inside).argmin())
         value = ops.convert_to_numpy(ids)[row].item()

@@ -4,7 +4,7 @@ An op without one would send its tensors to the host and back in every step. No 
 """
 
 import functools
-from collections import Counter, defaultdict
+from collections import Counter
 
 import bundled_programs
 import keras
@@ -41,13 +41,8 @@ def fits(node, kernel):
 
 
 def computing(nodes):
-    """All but constants, and what only a check's message shows: a check runs on the host anyway."""
-    read_by_a_check = defaultdict(set)
-    for node in nodes:
-        for source in node.input:
-            is_check = node.op == "Assert" or node.name.endswith("AssertGuard")
-            read_by_a_check[source.split(":")[0]].add(is_check)
-    nodes = [x for x in nodes if x.op != "Const" and read_by_a_check[x.name] != {True}]
+    """All but constants, and the making of a check's message."""
+    nodes = [x for x in nodes if x.op != "Const"]
     return [x for x in nodes if "Tout" not in x.attr or x.attr["Tout"].list.type != [TEXT]]
 
 
