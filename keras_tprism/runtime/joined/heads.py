@@ -74,39 +74,17 @@ class Heads:
         Args:
             leading: Whether the first body's instances are the first heads, in order.
         """
-        ring, shares = joined[0].ring, _attention(joined, segments, count)
-        groups: defaultdict[Hashable, list[int]] = defaultdict(list)
-        for n, bindings in enumerate(joined):
-            rule = bindings.body.product.rule
-            shared = -1 - n if rule.aggregate == "sum" else rule.site
-            groups[shared if ring is REAL else None].append(n)
-        sums = []
-        for members in groups.values():
-            parts = [Instances(joined[n], self._products, shares[n], penalised) for n in members]
-            alone = len(members) == 1 and segments[members[0]] is not None
-            arrays = [
-                part.values(heads if alone and not (leading and members == [0]) else None)
-                for part in parts
-            ]
-            name = joined[members[0]].body.product.rule.aggregate
-            if len(members) == 1 and not alone and name != "std":
-                sums.append(ring.add(arrays) if ring.tail else arrays[0])
-                continue
-            if members == [0] and leading and ring is REAL and name == "sum":
-                spare = [[0, as_size(count - joined[0].table.size)]]
-                array = ops.pad(arrays[0], spare + [[0, 0]] * (len(arrays[0].shape) - 1))
-                sums.append(array)
-                continue
-            rows = xp.concat([_rows(segments[n], count) for n in members])
-            if ring is not REAL:
-                return ring.segment(stacked(arrays), rows, count)
-            if isinstance(arrays[0], reductions.Weighted):
-                array = arrays[0].aggregated(name, rows, count)
+        shares, sums = _attention(joined, segments, count), []
+        for group in _groups(joined):
+            parts = [Instances(joined[n], self._products, shares[n], penalised) for n in group]
+            first, places = joined[group[0]], [segments[n] for n in group]
+            if leading and group == [0] and places[0] is not None:
+                sums.append(_leading_sum(first, parts[0].values(None), places, count))
+            elif len(group) == 1 and places[0] is not None:
+                total = _aggregated(first, [parts[0].values(heads)], places, count)
+                sums.append(total if heads is None else parts[0].finish(total, heads))
             else:
-                array = reductions.aggregated(name, stacked(arrays), rows, count)
-            sums.append(
-                array if heads is None or parts[0].complete else parts[0].finish(array, heads)
-            )
+                sums.append(_aggregated(first, [x.values(None) for x in parts], places, count))
         return sum(sums[1:], sums[0])
 
     def _with_earlier_noise(self, answers: Answers) -> Answers:
@@ -125,6 +103,38 @@ class Heads:
                 answers, values=xp.take(stacked([earlier.values, answers.values]), rows)
             )
         return answers
+
+
+def _groups(joined: Sequence[Bindings]) -> list[list[int]]:
+    """The bodies that are aggregated together. Outside the real semiring, that is all of them."""
+    if joined[0].ring is not REAL:
+        return [list(range(len(joined)))]
+    groups: defaultdict[Hashable, list[int]] = defaultdict(list)
+    for n, bindings in enumerate(joined):
+        rule = bindings.body.product.rule
+        groups[-1 - n if rule.aggregate == "sum" else rule.site].append(n)
+    return list(groups.values())
+
+
+def _aggregated(first: Bindings, arrays: Sequence[Array], places: Segments, count: Array) -> Array:
+    """By head, the aggregate of a group's instances. `first` is the group's first body."""
+    ring, name = first.ring, first.body.product.rule.aggregate
+    if len(arrays) == 1 and places[0] is None and name != "std":  # Each is a head of its own.
+        return ring.add(arrays) if ring.tail else arrays[0]
+    rows = xp.concat([_rows(x, count) for x in places])
+    if ring is not REAL:
+        return ring.segment(stacked(arrays), rows, count)
+    if isinstance(arrays[0], reductions.Weighted):
+        return arrays[0].aggregated(name, rows, count)
+    return reductions.aggregated(name, stacked(arrays), rows, count)
+
+
+def _leading_sum(body: Bindings, values: Array, places: Segments, count: Array) -> Array:
+    """Like `_aggregated`, where the instances are the first heads. A plain sum only adds zeros."""
+    if body.ring is not REAL or body.body.product.rule.aggregate != "sum":
+        return _aggregated(body, [values], places, count)
+    spare = [[0, as_size(count - body.table.size)]]
+    return ops.pad(values, spare + [[0, 0]] * (len(values.shape) - 1))
 
 
 def _rows(segments: Array | None, count: Array) -> Array:

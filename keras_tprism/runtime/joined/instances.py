@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 from keras import ops
@@ -23,9 +23,11 @@ from keras_tprism.runtime.sites import GroundSite, Picks
 
 
 class Instances:
-    """Args:
-    shares: By factor, each instance's attention.
-    penalised: Whether the rows that it reads count for the regulariser.
+    """Multiplies one body's factors: in `values` by instance, then in `finish` by head.
+
+    Args:
+        shares: By factor, each instance's attention.
+        penalised: Whether the rows that it reads count for the regulariser.
     """
 
     def __init__(
@@ -34,19 +36,16 @@ class Instances:
         self._bindings, self._products, self._shares = bindings, products, shares
         self._product, self._penalised = bindings.body.product, penalised
         self._log: list[Step] = []
-        self._later: list[Placed] = []
-        self._labels: tuple[str, ...] = ()
+        self._later: list[Placed] = []  # The factors that are left to `finish`.
+        self._labels: tuple[str, ...] = ()  # The axes of `values`, after `INSTANCE`.
         self._shared: tuple[Array, Array] | None = None  # Each instance's row, and its weight.
 
     def values(self, heads: Table | None) -> Array:
         """By instance. Factors that only depend on `heads`, if given, may be left to `finish`,
         and the rest may then be `Weighted`."""
-        bindings, product, ring = self._bindings, self._product, self._bindings.ring
-        if ring is not REAL or any(map(self._needs_picks, product.factors)):
-            body = self._products.gather(
-                product, self._site(bindings.table), ring, None, self._penalised
-            )
-            value = total(self._products.evaluate(self._spread(body), ring, None), ring, None)
+        bindings = self._bindings
+        if bindings.ring is not REAL or any(map(self._needs_picks, self._product.factors)):
+            value = self._gathered()
         else:
             value = self._eliminated(heads)
         labels = tuple(x for x in value.labels if x != INSTANCE)
@@ -55,12 +54,10 @@ class Instances:
             return Weighted(value.arranged((INSTANCE, *self._labels)), *self._shared)
         return value.spread((INSTANCE, *self._labels), {INSTANCE: bindings.table.size})
 
-    @property
-    def complete(self) -> bool:
-        return not self._later
-
     def finish(self, sums: Array, heads: Table) -> Array:
         """Applies what `values` left, to the sum for each head."""
+        if not self._later:
+            return sums
         operands = [Operand(sums, (INSTANCE, *self._labels))]
         operands += [factor.at(heads) for factor in self._later]
         value = contract(operands, self._product.free, REAL, self._log)
@@ -73,6 +70,12 @@ class Instances:
     def _needs_picks(self, factor: Factor) -> bool:
         constant = factor.kind == "tensor" and self._products.batch.store.given.get(factor.source)
         return factor.kind == "onehot" or sparse.issparse(constant)
+
+    def _gathered(self) -> Operand:
+        """The product, with every factor read for every instance."""
+        ring, site = self._bindings.ring, self._site(self._bindings.table)
+        body = self._products.gather(self._product, site, ring, None, self._penalised)
+        return total(self._products.evaluate(self._spread(body), ring, None), ring, None)
 
     def _spread(self, body: Body) -> Body:
         """An operator such as dropout must see each instance, even if they are all alike."""
@@ -96,6 +99,7 @@ class Instances:
         return _TableSite(body.product, body.instance, dtype, self._bindings, table, self._shares)
 
     def _placed(self, n: int, factor: Factor) -> Placed:
+        """A factor's values, on the smallest table that determines them."""
         bindings, table = self._bindings, self._bindings.table
         if n in self._shares:
             return Placed(labelled(self._shares[n], (INSTANCE, *factor.indices)), table)
@@ -114,6 +118,7 @@ class Instances:
         return Placed(operand, home)
 
     def _eliminated(self, heads: Table | None) -> Operand:
+        """The product, with each factor applied where its relation is smallest."""
         product, table, batch = self._product, self._bindings.table, self._products.batch
         if batch.plans is not None:
             batch.plans.append((product, self._log))
@@ -127,15 +132,22 @@ class Instances:
             later = plan.split(known, heads.estimate)
             self._later = [factors[n] for n in sorted(later)]
             if found := plan.weighted(without=later):
-                rows = found[0].rows_for(table)
-                ones = Operand(ops.ones_like(ops.cast(rows, batch.dtype)), (INSTANCE,))
-                weights = contract([ones, *(x.at(table) for x in found[1])], (), REAL, self._log)
-                self._shared = rows, weights.array
-                return found[0].operand
-        value = plan.product(without=later)
-        operand = value.at(table)  # An operator must not see what is no instance, and may be zero.
-        if not product.rule.operators:
-            return operand
+                return self._weighted(*found)
+        # An operator must not see what is no instance, and may be zero.
+        operand = plan.product(without=later).at(table)
+        return self._operated(operand) if product.rule.operators else operand
+
+    def _weighted(self, shared: Placed, scalars: Sequence[Placed]) -> Operand:
+        """The rows of which the instances are multiples. Notes each one's row and weight."""
+        table = self._bindings.table
+        rows = shared.rows_for(table)
+        ones = Operand(ops.ones_like(ops.cast(rows, self._products.batch.dtype)), (INSTANCE,))
+        weights = contract([ones, *(x.at(table) for x in scalars)], (), REAL, self._log)
+        self._shared = rows, weights.array
+        return shared.operand
+
+    def _operated(self, operand: Operand) -> Operand:
+        product, table = self._product, self._bindings.table
         if self._operates_each():
             labels = (INSTANCE, *(x for x in operand.labels if x != INSTANCE))
             operand = Operand(operand.spread(labels, {INSTANCE: table.size}), labels)
