@@ -5,7 +5,7 @@ from __future__ import annotations
 import keras
 from keras import ops
 
-from keras_tprism.runtime.operands import Array
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.operators import safe_sqrt
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
-from typing import Any
 
 import pandas as pd
 
@@ -15,12 +14,12 @@ from keras_tprism.ranking.prediction import NO_CHAIN
 from keras_tprism.training.model_files import replacing
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Prints strict JSON."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
-def report(table: pd.DataFrame, as_json: Any, arguments: Namespace) -> None:
+def report(table: pd.DataFrame, as_json: object, arguments: Namespace) -> None:
     """Shows a result in the forms that the flags ask for."""
     if arguments.csv not in (None, "-"):
         _write_csv(table, arguments.csv)

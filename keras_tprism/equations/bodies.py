@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 from keras_tprism.equations.axes import Axes
 from keras_tprism.equations.form import (
@@ -169,7 +169,8 @@ class BodyReader:
             self._fix(rule, atom, key_axes + own, given, origin)
         if to.shape is not None:
             self._fix(rule, atom, own, to.shape, f"in the declaration of {atom.text}")
-        kind: Any = "onehot" if to.kind == "onehot" else "input" if to.kind == "input" else "tensor"
+        kind: Literal["onehot", "input", "tensor"]
+        kind = "onehot" if to.kind == "onehot" else "input" if to.kind == "input" else "tensor"
         return Factor(kind, to.source, indices, to.keys, key_axes, offset), own
 
     def _fix(

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from keras_tprism.limits import Limits
@@ -109,7 +110,7 @@ class Product:
     order: tuple[int, ...]  # For each of the kind's indices, its position in `result`.
     instances: Ints
     # For each factor: the ids of each ground key, a scalar's numbers, or a subgoal's nodes.
-    columns: list[tuple[Any, ...]] = field(default_factory=list)
+    columns: list[tuple[np.ndarray, ...]] = field(default_factory=list)
 
     def atom(self, factor: int) -> Atom:
         return self.rule.atoms[self.rule.offsets.index(self.factors[factor].offset)]
@@ -159,7 +160,7 @@ class Structure:
 
     components: Ints
     levels: Ints  # By component: the longest way down to a leaf.
-    cyclic: Any  # By component: whether it holds a cycle.
+    cyclic: NDArray[np.bool_]  # By component: whether it holds a cycle.
 
 
 @dataclass(frozen=True, eq=False)

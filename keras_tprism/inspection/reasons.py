@@ -22,8 +22,8 @@ from keras_tprism.inspection.walks import FactGraph, Walk
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.vocabulary import inverse
 from keras_tprism.program import CompiledProgram
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.executable import Executable
-from keras_tprism.runtime.operands import Array
 
 _WALKS = 64  # For each answer, at least so many are tried alone, if there are that many.
 _FACTS_A_TRIAL = 128  # A batch costs some operations for each fact that one of its rows hides.

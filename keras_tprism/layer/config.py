@@ -13,7 +13,7 @@ _AS_THEY_ARE = ("name", "trainable", "semiring", "both_ways", "weighted", "seed"
 _READ_BY_THE_LAYER = ("dtype", "activity_regularizer", "initializer", "regularizer")
 
 
-def config_of(layer: keras.Layer, state: LayerState) -> dict[str, Any]:
+def config_of(layer: keras.Layer, state: LayerState) -> dict[str, object]:
     serialize = keras.saving.serialize_keras_object
     return {
         **{name: getattr(layer, name) for name in _AS_THEY_ARE},

@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_tprism.equations.form import fact_axis
 from keras_tprism.errors import DataError
-from keras_tprism.logic.columns import Rows, streamed
+from keras_tprism.logic.columns import Frames, Rows, streamed
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.facts import Unfinished, with_symbols_of
 from keras_tprism.program.frames import goal_columns
@@ -18,7 +18,7 @@ _FEW_STRANGERS = 4
 
 
 def adapted(
-    program: CompiledProgram, frames: Sequence[Rows], facts: Mapping[str, Rows], zeros: bool
+    program: CompiledProgram, frames: Sequence[Frames], facts: Mapping[str, Rows], zeros: bool
 ) -> CompiledProgram:
     if not frames and not facts:
         raise DataError("adapt needs at least one DataFrame.")
@@ -31,7 +31,7 @@ def adapted(
 
 
 def encoded(
-    program: CompiledProgram, frame: Rows, zeros: bool, drop: bool
+    program: CompiledProgram, frame: Frames, zeros: bool, drop: bool
 ) -> tuple[CompiledProgram, np.ndarray]:
     """The program with any new goals, and the rows as ids."""
     _require_finished(program)
@@ -54,7 +54,7 @@ def _require_finished(program: CompiledProgram) -> None:
 
 
 def _warn_of_strangers(
-    before: CompiledProgram, after: CompiledProgram, frames: Sequence[Rows]
+    before: CompiledProgram, after: CompiledProgram, frames: Sequence[Frames]
 ) -> None:
     """Rows of another graph than the facts' would all get one score, with no error."""
     vocabularies, lookups = after.layout.vocabularies, after.goal.slots("lookup")

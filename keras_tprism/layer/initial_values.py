@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import keras
 from keras import initializers
 
 from keras_tprism.equations.form import Tensor
+from keras_tprism.runtime.arrays import Array
 
 _BLOCK_ENTRIES = 2**22
 _ENTRY_BY_ENTRY = (
@@ -21,7 +21,9 @@ _ENTRY_BY_ENTRY = (
 )
 
 
-def initializer_for(tensor: Tensor, given: Any, shape: tuple[int, ...], number: int) -> Any:
+def initializer_for(
+    tensor: Tensor, given: keras.Initializer | None, shape: tuple[int, ...], number: int
+) -> keras.Initializer:
     """The initializer of a layer's weight number `number`, from the user's if there is one."""
     if isinstance(given, keras.Initializer):
         # One initializer object gives every tensor of a shape the same numbers.
@@ -38,14 +40,16 @@ def initializer_for(tensor: Tensor, given: Any, shape: tuple[int, ...], number: 
     return initializers.GlorotUniform()
 
 
-def new_weight(layer: keras.Layer, shape: tuple[int, ...], initializer: Any, **options: Any) -> Any:
+def new_weight(
+    layer: keras.Layer, shape: tuple[int, ...], initializer: keras.Initializer, **options: object
+) -> keras.Variable:
     """Adds a weight. A large one is drawn in blocks, as drawing it whole takes twice its memory."""
     large = math.prod(shape) > 8 * _BLOCK_ENTRIES and isinstance(initializer, _ENTRY_BY_ENTRY)
     if not large or keras.backend.backend() != "tensorflow":
         return layer.add_weight(shape=shape, initializer=initializer, **options)
     import tensorflow as tf
 
-    def draw(shape: tuple[int, ...], dtype: str) -> Any:
+    def draw(shape: tuple[int, ...], dtype: str) -> Array:
         if not tf.executing_eagerly():
             return initializer(shape, dtype)
         whole = tf.raw_ops.Empty(shape=shape, dtype=dtype)
@@ -57,7 +61,9 @@ def new_weight(layer: keras.Layer, shape: tuple[int, ...], initializer: Any, **o
         return layer.add_weight(shape=shape, initializer=draw, **options)
 
 
-def _blocks(initializer: Any, shape: tuple[int, ...], dtype: str) -> Iterator[tuple[int, Any]]:
+def _blocks(
+    initializer: keras.Initializer, shape: tuple[int, ...], dtype: str
+) -> Iterator[tuple[int, Array]]:
     initializer = copy.copy(initializer)
     if isinstance(initializer.seed, int):
         initializer.seed = keras.random.SeedGenerator(initializer.seed)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import keras
 
 from keras_tprism.errors import DataError
+from keras_tprism.logic.columns import Rows
 from keras_tprism.logic.graph import Goal
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.semirings import SEMIRINGS
 
 
@@ -16,10 +18,10 @@ def check_arguments(
     program: object,
     source: object,
     loss: object,
-    operators: Mapping[str, Any] | None,
+    operators: Mapping[str, object] | None,
     semiring: str,
     hide: str | None,
-    facts: Mapping[str, Any] | None,
+    facts: Mapping[str, Rows] | None,
 ) -> None:
     if (program is None) == (source is None):
         raise ValueError("Give either a program's path or its text as source=, and not both.")
@@ -38,7 +40,9 @@ def check_arguments(
         raise ValueError(f"hide must name one of the facts {list(facts or {})}. Received: {hide!r}")
 
 
-def split_inputs(goal: Goal, weighted: bool, inputs: Any) -> tuple[Any, dict[int, Any], Any]:
+def split_inputs(
+    goal: Goal, weighted: bool, inputs: Array
+) -> tuple[Array, dict[int, Array], Array]:
     """The encoded columns, the dense inputs by slot and the rows' weights, or their shapes."""
     several = isinstance(inputs, list | tuple) and not isinstance(inputs[0], int | None)
     parts, dense = list(inputs) if several else [inputs], goal.slots("dense")
@@ -50,9 +54,9 @@ def split_inputs(goal: Goal, weighted: bool, inputs: Any) -> tuple[Any, dict[int
             f"The goal {goal.text} takes the inputs [{', '.join(names)}], in this order. "
             f"Received: {'a dict' if isinstance(inputs, dict) else len(parts)}"
         )
-    table: Any = parts.pop(0) if has_table else None
+    table = cast(Array, parts.pop(0) if has_table else None)
     if goal.columns:
-        shape = tuple(getattr(table, "shape", table))
+        shape = tuple(table.shape if hasattr(table, "shape") else table)
         if (shape[1:] or (1,)) not in ((len(goal.columns),), (None,)):
             columns = ", ".join(goal.variables[slot] for slot in goal.columns)
             raise DataError(

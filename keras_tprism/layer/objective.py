@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import keras
 from keras import ops
@@ -11,10 +10,11 @@ from keras import ops
 from keras_tprism.errors import ProgramError
 from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
 from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation
 from keras_tprism.runtime.keras_internals import unscale_loss_for_distribution
-from keras_tprism.runtime.operands import CANDIDATE, GROUP, ROW, Array, Operand, in_groups, in_rows
+from keras_tprism.runtime.operands import CANDIDATE, GROUP, ROW, Operand, in_groups, in_rows
 from keras_tprism.runtime.semirings import Real
 
 _VALIDATION_SEED = 1
@@ -112,11 +112,11 @@ class Objective:
                 f"a sampling loss needs one score a goal, but {self._goal.text} has the shape "
                 f"{tuple(output.shape[1:])}. Sum over its free indices."
             )
-        shares: Any = 1.0
+        shares: Array = 1.0
         subject, drawn_uniformly = None, min(loss.negatives or count, count)
         if drawn_uniformly == count:
             drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
-            by_row: Any = drawn.array
+            by_row: Array = drawn.array
         else:
             # Outside training the sample is fixed, so that a validation loss can be compared.
             seed = batch.seed if batch.training else _VALIDATION_SEED + slot

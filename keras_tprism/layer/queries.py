@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +19,14 @@ from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term, is_ground
 from keras_tprism.program import CompiledProgram
+from keras_tprism.runtime.arrays import Array
 
 _MOST_GROUND_NODES = 20_000
 
 
-def prepare_for(state: LayerState, text: str, inputs: Mapping[str, Any]) -> dict[int, Term] | None:
+def prepare_for(
+    state: LayerState, text: str, inputs: Mapping[str, ArrayLike]
+) -> dict[int, Term] | None:
     """Builds the layer. Returns the arguments by slot, if `text` is the layer's own goal."""
     goal, values = state.compiled.goal, state.compiled.arguments(text)
     shapes = None
@@ -58,7 +60,7 @@ def _frame(state: LayerState, row: list[Term]) -> pd.DataFrame:
     return pd.DataFrame([row], columns=[goal.variables[s] for s in goal.columns], dtype=object)
 
 
-def query(state: LayerState, text: str, inputs: Mapping[str, Any]) -> np.ndarray:
+def query(state: LayerState, text: str, inputs: Mapping[str, ArrayLike]) -> np.ndarray:
     """Runs no Prolog if the goal is the layer's own and needs no new search."""
     values, executable = prepare_for(state, text, inputs), state.executable()
     program, ring = executable.program, executable.ring
@@ -133,7 +135,7 @@ def _size_of(program: CompiledProgram, index: str) -> int:
     return program.declarations.ranges.get(index, sizes.pop() if len(sizes) == 1 else 0)
 
 
-def _known_ids(state: LayerState, text: str, values: dict[int, Term]) -> dict[int, Any] | None:
+def _known_ids(state: LayerState, text: str, values: dict[int, Term]) -> dict[int, Array] | None:
     compiled, ids = state.compiled, {}
     structural = compiled.goal.slots("structural")
     keys = tuple(values[slot] for slot in compiled.goal.slots("lookup", "structural"))

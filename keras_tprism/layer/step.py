@@ -12,12 +12,13 @@ from keras import ops
 from keras_tprism.equations.form import Tensor
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.weights import ByTensor
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.impossible_rows import refuse_impossible
 from keras_tprism.runtime.keras_internals import Note, take_note
-from keras_tprism.runtime.operands import Array, BySlot
+from keras_tprism.runtime.operands import BySlot
 from keras_tprism.runtime.semirings import REAL, Log
 
 

@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import pandas as pd
 from keras import ops
+from numpy.typing import ArrayLike
 
 from keras_tprism import inspection
 from keras_tprism.equations.form import Declarations
@@ -22,12 +23,15 @@ from keras_tprism.layer.unencoded import EncodingWatch
 from keras_tprism.layer.weights import ByTensor, Weights
 from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
-from keras_tprism.logic.terms import readable
+from keras_tprism.logic.columns import Frames, Rows
+from keras_tprism.logic.terms import Term, readable
 from keras_tprism.program import arguments, saving
+from keras_tprism.program.arguments import GivenSymbols, GivenTensor
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.compiling import compile_program
 from keras_tprism.program.facts import with_facts, with_inverses
 from keras_tprism.prolog import Source
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.keras_internals import (
@@ -95,14 +99,14 @@ class TPrismLayer(GrowingLayer):
         goal: str | None = None,
         *,
         source: str | None = None,
-        loss: Any = None,
+        loss: keras.losses.Loss | None = None,
         index_ranges: Mapping[str, int] | None = None,
-        vocabularies: Mapping[str, Any] | None = None,
-        tensors: Mapping[str, Any] | None = None,
-        facts: Mapping[str, Any] | None = None,
-        operators: Mapping[str, Any] | None = None,
-        initializer: Any = None,
-        regularizer: Any = None,
+        vocabularies: Mapping[str, GivenSymbols] | None = None,
+        tensors: Mapping[str, GivenTensor] | None = None,
+        facts: Mapping[str, Rows] | None = None,
+        operators: Mapping[str, Callable] | None = None,
+        initializer: keras.Initializer | str | Mapping[str, object] | None = None,
+        regularizer: keras.Regularizer | str | Mapping[str, object] | None = None,
         constraints: Mapping[str, str] | None = None,
         semiring: str = "real",
         inverse: bool = False,
@@ -191,7 +195,7 @@ class TPrismLayer(GrowingLayer):
         self.program.source.trusted = bool(value)
 
     def adapt(
-        self, *frames: Any, unproved: Unproved = "error", facts: Mapping[str, Any] | None = None
+        self, *frames: Frames, unproved: Unproved = "error", facts: Mapping[str, Rows] | None = None
     ) -> TPrismLayer:
         """Learns symbols and goals from DataFrames with one column a goal variable.
 
@@ -211,7 +215,7 @@ class TPrismLayer(GrowingLayer):
 
     def encode(
         self,
-        frame: Any,
+        frame: Frames,
         *,
         unproved: Unproved = "error",
         unknown: Literal["error", "drop"] = "error",
@@ -229,21 +233,21 @@ class TPrismLayer(GrowingLayer):
         self._watch.ids_exist = True
         return ids
 
-    def set_facts(self, name: str, frame: Any) -> None:
+    def set_facts(self, name: str, frame: Rows) -> None:
         """Replaces the facts of a name, and keeps every weight. Encode rows again afterwards.
 
         Symbols that key no weight are then those of the new facts.
         """
         self._state.replace_data(with_facts(self.program, name, frame))
 
-    def query(self, goal: str, /, **inputs: Any) -> np.ndarray:
+    def query(self, goal: str, /, **inputs: ArrayLike) -> np.ndarray:
         """The value of one ground goal, of any predicate. Dense inputs are given by variable:
         `layer.query("digit(X)", X=image)`."""
         value = queries.query(self._state, goal, inputs)
         self.built = True
         return value
 
-    def explain(self, goal: str, /, top: int = 3, **inputs: Any) -> inspection.Proofs:
+    def explain(self, goal: str, /, top: int = 3, **inputs: ArrayLike) -> inspection.Proofs:
         """The `top` best proofs of one ground goal, with their values. For chains of facts in a
         large graph, see `tp.predict(..., explain=True)`."""
         return queries.proofs(self._state, goal, inputs, top)
@@ -272,7 +276,7 @@ class TPrismLayer(GrowingLayer):
         weights = self._weights()
         return weights.get(*weights.find(name))
 
-    def set_tensor(self, name: str, value: Any) -> None:
+    def set_tensor(self, name: str, value: GivenTensor) -> None:
         """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names. A whole
         constant is replaced, and may then have other rows."""
         if name in self.program.declarations.constants:
@@ -293,7 +297,7 @@ class TPrismLayer(GrowingLayer):
         """A switch's probabilities by outcome: of `"tr(s0)"`, or of all of `"tr"` by row."""
         return self._weights().probabilities(switch)
 
-    def symbols(self, variable: str) -> list[Any]:
+    def symbols(self, variable: str) -> list[Term]:
         """The symbols of a lookup or label variable, in order of id."""
         compiled = self.program
         vocabulary, bound = compiled.vocabulary(compiled.slot_of(variable, "lookup", "label"))
@@ -315,31 +319,31 @@ class TPrismLayer(GrowingLayer):
     def _output_dtype(self) -> str:
         return self.compute_dtype if self.semiring == "real" else self._state.exact_dtype
 
-    def _split(self, inputs: Any) -> tuple[Any, dict[int, Any], Any]:
+    def _split(self, inputs: Array) -> tuple[Array, dict[int, Array], Array]:
         """The encoded columns, the dense inputs by slot and the rows' weights; or their shapes."""
         return split_inputs(self.program.goal, self.weighted, inputs)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: Sequence | None) -> None:
         shapes = None
         if input_shape is not None:
             shapes = {slot: tuple(shape[1:]) for slot, shape in self._split(input_shape)[1].items()}
         self._state.prepare(shapes, wait=True)
 
-    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+    def compute_output_shape(self, input_shape: Sequence | None) -> tuple[int | None, ...]:
         self.build(input_shape)
         table, dense, _ = self._split(input_shape)
         return (next(iter(dense.values()), table)[0], *self.program.output_shape)
 
-    def compute_output_spec(self, inputs: Any, training: bool | None = None) -> keras.KerasTensor:
+    def compute_output_spec(self, inputs: Array, training: bool | None = None) -> keras.KerasTensor:
         shape = self.compute_output_shape(
             keras.tree.map_structure(lambda x: tuple(x.shape), inputs)
         )
         return keras.KerasTensor(shape, self._output_dtype)
 
-    def call(self, inputs: Any, training: bool = False) -> Any:
+    def call(self, inputs: Array, training: bool = False) -> Array:
         return xp.plain_python(self._call)(inputs, bool(training))
 
-    def _call(self, inputs: Any, training: bool) -> Any:
+    def _call(self, inputs: Array, training: bool) -> Array:
         table, dense, weights = self._split(inputs)
         self._state.prepare({slot: tuple(x.shape[1:]) for slot, x in dense.items()})
         if in_symbolic_scope() and not self.supports_jit:  # Only the shapes are wanted.
@@ -370,11 +374,11 @@ class TPrismLayer(GrowingLayer):
     def from_config(cls, config: dict[str, Any]) -> TPrismLayer:
         return cls(**arguments_of(config))
 
-    def save_own_variables(self, store: Any) -> None:
+    def save_own_variables(self, store: MutableMapping[str, Array]) -> None:
         self._state.weights.save(store)
         store["seed"] = self.seed_generator.state
 
-    def load_own_variables(self, store: Any) -> None:
+    def load_own_variables(self, store: MutableMapping[str, Array]) -> None:
         if len(store.keys()) > 2:
             self._weights().load(store)
         self.seed_generator.state.assign(store["seed"])

@@ -6,24 +6,27 @@ import difflib
 import hashlib
 import math
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from types import ModuleType
 
 import keras
 import numpy as np
 import pandas as pd
 from keras import ops
-from scipy import sparse
+from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from keras_tprism.equations.form import Layout, Tensor
+from keras_tprism.equations.form import Constant, Layout, Tensor
 from keras_tprism.errors import DataError
 from keras_tprism.layer.initial_values import initializer_for, new_weight
 from keras_tprism.logic import terms
+from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Term, readable
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.optimizers import mark_as_table
+from keras_tprism.program.arguments import dense
 from keras_tprism.runtime import constraints
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import forget_weight, order_weights
 from keras_tprism.runtime.store import Store, without_padding
 
@@ -31,24 +34,24 @@ from keras_tprism.runtime.store import Store, without_padding
 class ByTensor:
     """A Keras object for all tensors, or a dict of them by name."""
 
-    def __init__(self, argument: str, given: Any, module: Any) -> None:
+    def __init__(self, argument: str, given: object, module: ModuleType) -> None:
         self._argument, self._module = argument, module
         serialised = isinstance(given, Mapping) and "class_name" in given
         pairs = given.items() if isinstance(given, Mapping) and not serialised else [("*", given)]
         self._objects = {name: module.get(value) for name, value in pairs if value is not None}
 
-    def get(self, tensor: Tensor) -> Any:
+    def get(self, tensor: Tensor) -> Callable | None:
         names = (tensor.name, getattr(tensor.pattern, "name", None), "*")
         return next((self._objects[name] for name in names if name in self._objects), None)
 
     def check(self, layout: Layout) -> None:
         require_tensors(self._argument, set(self._objects) - {"*"}, layout)
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> dict[str, object]:
         return {name: self._module.serialize(value) for name, value in self._objects.items()}
 
 
-def require_tensors(argument: str, names: Any, layout: Layout) -> None:
+def require_tensors(argument: str, names: Iterable[str], layout: Layout) -> None:
     """Raises unless each name is that of a tensor, or the functor of some."""
     known = {
         x for t in layout.tensors.values() for x in (t.name, getattr(t.pattern, "name", t.name))
@@ -62,7 +65,7 @@ def require_tensors(argument: str, names: Any, layout: Layout) -> None:
 
 class Weights:
     def __init__(
-        self, constants: Mapping[str, Any], initializer: ByTensor, regularizer: ByTensor
+        self, constants: Mapping[str, Constant], initializer: ByTensor, regularizer: ByTensor
     ) -> None:
         self.store = Store(constants)
         self.initializer, self.regularizer = initializer, regularizer
@@ -143,7 +146,7 @@ class Weights:
             row = row * size + int(found)
         return row
 
-    def get(self, tensor: Tensor, row: int | None) -> Any:
+    def get(self, tensor: Tensor, row: int | None) -> Constant:
         sizes = self.layout.shape(tensor.axes)
         shape = sizes[tensor.keys :]
         if tensor.constant:
@@ -151,7 +154,7 @@ class Weights:
             if row is None:
                 return array.copy()
             picked = array.reshape((-1, *shape))[[row]] if shape else array.reshape((-1, 1))[[row]]
-            return (picked.toarray() if sparse.issparse(picked) else picked).reshape(shape)
+            return np.reshape(dense(picked), shape)
         weight = self.store.weights[tensor.name]
         value = ops.convert_to_tensor(weight) if row is None else ops.take(weight, row, axis=0)
         if row is None and tensor.keys:
@@ -160,7 +163,7 @@ class Weights:
             value = constraints.constrained(tensor.constraint, value, shape)
         return np.array(ops.convert_to_numpy(value)).reshape(sizes if row is None else shape)
 
-    def set(self, tensor: Tensor, rows: Any, value: Any) -> None:
+    def set(self, tensor: Tensor, rows: int | Ints | None, value: ArrayLike) -> None:
         """Sets a whole tensor if `rows` is None, else one row or an array of rows."""
         if tensor.constant:
             raise DataError(f"{tensor.name} is a constant from tensors=. Set all of it at once.")
@@ -199,8 +202,7 @@ class Weights:
     def frame(self, tensor: Tensor) -> pd.DataFrame:
         """A table with a row for each symbol, and each row's tensor flattened."""
         index, rows = self._index(tensor)
-        whole = self.get(tensor, None)
-        whole = whole.toarray() if sparse.issparse(whole) else whole
+        whole = np.asarray(dense(self.get(tensor, None)))
         count = math.prod(whole.shape[: max(tensor.keys, 1)])
         return pd.DataFrame(whole.reshape(count, -1)[rows], index)
 
@@ -214,12 +216,12 @@ class Weights:
             return pd.DataFrame(softmax(logits.to_numpy(), axis=1), logits.index, outcomes)
         return pd.Series(softmax(self.get(tensor, row)), outcomes, name=switch)
 
-    def save(self, store: Any) -> None:
+    def save(self, store: MutableMapping[str, Array]) -> None:
         for number, weight in enumerate(self._in_order()):
             store[str(number)] = weight
         store["symbols"] = self._digest()
 
-    def load(self, store: Any) -> None:
+    def load(self, store: MutableMapping[str, Array]) -> None:
         if not np.array_equal(store["symbols"], self._digest()):
             raise DataError(
                 "These weights are for other tensors or symbols than this layer's. Adapt it on the "
@@ -228,7 +230,7 @@ class Weights:
         for number, weight in enumerate(self._in_order()):
             weight.assign(store[str(number)])
 
-    def _in_order(self) -> list[Any]:
+    def _in_order(self) -> list[keras.Variable]:
         return [self.store.weights[name] for name in sorted(self.store.weights)]
 
     def _digest(self) -> np.ndarray:
@@ -266,14 +268,14 @@ def _weight_shape(tensor: Tensor, layout: Layout, shares: int) -> tuple[int, ...
     return rows + constraints.weight_shape(tensor.name, tensor.constraint, sizes[tensor.keys :])
 
 
-def _assign(weight: Any, value: np.ndarray) -> None:
+def _assign(weight: keras.Variable, value: np.ndarray) -> None:
     """Assigns values of any shape. Any spare rows become zero."""
     flat = np.ravel(value).astype(weight.dtype, copy=False)
     spare = math.prod(weight.shape) - flat.size
     weight.assign((np.pad(flat, (0, spare)) if spare else flat).reshape(weight.shape))
 
 
-def _by_keys(weight: Any, tensor: Tensor, layout: Layout) -> np.ndarray:
+def _by_keys(weight: keras.Variable, tensor: Tensor, layout: Layout) -> np.ndarray:
     """A weight's values with an axis for each key."""
     array, keys = ops.convert_to_numpy(weight), layout.shape(tensor.axes[: tensor.keys])
     return array[: math.prod(keys)].reshape(keys + array.shape[1:]) if keys else array

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,8 @@ from keras_tprism.logic.terms import Term
 _CHUNK_ROWS = 2**20
 
 Rows: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | Sequence[Term] | dict[str, Sequence[Term]]
-Tables: TypeAlias = Rows | Iterable[Rows] | None
+Frames: TypeAlias = Rows | Iterator[Rows]  # One table, or a stream of them.
+Tables: TypeAlias = Frames | Iterable[Frames] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class FactTable:
         return map(",".join, zip(*picked, strict=True))
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Rows) -> pd.DataFrame:
     """A DataFrame of whatever holds rows: one itself, a Series, an array or a list."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -87,12 +88,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def frames_of(data: Tables) -> list[Rows | Iterable[Rows]]:
+def frames_of(data: Tables) -> list[Frames]:
     """As a list: nothing, one table of rows, a stream of tables, or several of these."""
     if data is None:
         return []
     if hasattr(data, "shape") or isinstance(data, Iterator | dict):
-        return [data]
+        return [cast(Frames, data)]
     if isinstance(data, str | os.PathLike):
         raise DataError(f"Expected rows. Read the file with tp.read_triples. Received: {data!r}")
     items = list(data)
@@ -109,7 +110,7 @@ def _is_row(item: object) -> bool:
     return np.isscalar(item) and not isinstance(item, str)
 
 
-def streamed(data: Any) -> Iterator[Any]:
+def streamed(data: Frames) -> Iterator[Rows]:
     """The frames of a stream, or a frame alone."""
     empty = True
     for frame in data if isinstance(data, Iterator) else [data]:
@@ -119,7 +120,7 @@ def streamed(data: Any) -> Iterator[Any]:
         raise DataError("The stream of frames is used up. Call tp.iter_triples again for each use.")
 
 
-def in_chunks(data: Any) -> Iterator[pd.DataFrame]:
+def in_chunks(data: Frames) -> Iterator[pd.DataFrame]:
     """A frame or a stream of them, in pieces that are cheap to hold as Python values."""
     for frame in map(as_frame, streamed(data)):
         for start in range(0, max(len(frame), 1), _CHUNK_ROWS):
@@ -157,7 +158,7 @@ def _column(series: pd.Series) -> Column:
     return Column(series.name, values, codes.astype(np.int64), series.index)
 
 
-def _term(cell: Any, series: pd.Series, position: int | None, depth: int = 0) -> Term:
+def _term(cell: object, series: pd.Series, position: int | None, depth: int = 0) -> Term:
     if isinstance(cell, np.generic | np.ndarray):
         cell = cell.tolist()
     if isinstance(cell, list | tuple):

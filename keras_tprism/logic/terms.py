@@ -232,7 +232,7 @@ def match(pattern: Term, term: Term, found: dict[str, Term]) -> bool:
     return bool(pattern == term)
 
 
-def readable(symbol: Term) -> Any:
+def readable(symbol: Term) -> Term:
     """A symbol as it would stand in a DataFrame."""
     if isinstance(symbol, Struct):
         return f"{symbol.name}({','.join(str(readable(part)) for part in symbol.args)})"

@@ -5,8 +5,8 @@ from __future__ import annotations
 from keras import ops
 
 from keras_tprism.errors import DataError
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import Array
 
 
 def at_labels(labels: Array | None, scores: Array) -> tuple[Array, Array]:

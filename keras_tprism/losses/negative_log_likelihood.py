@@ -1,12 +1,11 @@
 from __future__ import annotations
 
-from typing import Any
-
 import keras
 from keras import ops
 
 from keras_tprism.errors import TPrismError
 from keras_tprism.losses.labels import at_labels
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.keras_internals import note_of
 
@@ -25,11 +24,11 @@ class NegativeLogLikelihood(keras.losses.Loss):
             straight from a layer with `semiring="log"`.
     """
 
-    def __init__(self, from_logs: bool | None = None, **kwargs: Any) -> None:
+    def __init__(self, from_logs: bool | None = None, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.from_logs = from_logs
 
-    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+    def __call__(self, y_true: Array, y_pred: Array, sample_weight: Array | None = None) -> Array:
         note = note_of(y_pred)
         from_logs = bool(note and note.logarithm) if self.from_logs is None else self.from_logs
         values = ops.convert_to_tensor(y_pred, self.dtype)
@@ -51,8 +50,8 @@ class NegativeLogLikelihood(keras.losses.Loss):
             values = ops.log(ops.where(ops.equal(values, 0), _SMALLEST, values))
         return super().__call__(values, values, sample_weight)
 
-    def call(self, y_true: Any, y_pred: Any) -> Any:
+    def call(self, y_true: Array, y_pred: Array) -> Array:
         return -ops.reshape(y_pred, (-1,))
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return super().get_config() | {"from_logs": self.from_logs}

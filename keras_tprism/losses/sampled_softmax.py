@@ -4,7 +4,7 @@ import keras
 from keras import ops
 
 from keras_tprism.losses.sampling_loss import SamplingLoss
-from keras_tprism.runtime.operands import Array
+from keras_tprism.runtime.arrays import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")

@@ -1,13 +1,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 from keras import ops
 
 from keras_tprism.errors import TPrismError
 from keras_tprism.losses.labels import at_labels
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import note_of
 
 
@@ -50,7 +50,7 @@ class SamplingLoss(keras.losses.Loss):
         in_group: float = 0.0,
         reflexive: float = 0.0,
         filtered: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(**kwargs)
         for name, value in (
@@ -68,7 +68,7 @@ class SamplingLoss(keras.losses.Loss):
         self.group_size, self.filtered = int(group_size), bool(filtered)
         self.adversarial_temperature = adversarial_temperature
 
-    def score_loss(self, positive: Any, negatives: Any, weights: Any) -> Any:
+    def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         """The loss of each goal, of shape `(batch,)`.
 
         Args:
@@ -80,13 +80,13 @@ class SamplingLoss(keras.losses.Loss):
         raise NotImplementedError(f"{type(self).__name__} must define score_loss.")
 
     @staticmethod
-    def average(values: Any, weights: Any) -> Any:
+    def average(values: Array, weights: Array) -> Array:
         """The weighted mean of each row."""
         return ops.sum(values * weights, axis=-1) / ops.maximum(ops.sum(weights, axis=-1), 1e-9)
 
     def of_samples(
-        self, positive: Any, scores: Any, false: Any, candidates: int, shares: Any = 1.0
-    ) -> Any:
+        self, positive: Array, scores: Array, false: Array, candidates: int, shares: Array = 1.0
+    ) -> Array:
         """The loss of each goal. `false` says which samples differ from the true answer, and
         `shares` how much each counts beside the others."""
         weights = ops.cast(false, scores.dtype) * shares
@@ -99,7 +99,7 @@ class SamplingLoss(keras.losses.Loss):
         share = (candidates - 1) / ops.where(total > 0, total, ops.ones_like(total))
         return self.score_loss(positive, scores, weights * share)
 
-    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+    def __call__(self, y_true: Array, y_pred: Array, sample_weight: Array | None = None) -> Array:
         note = note_of(y_pred)
         if len(y_pred.shape) < 2 or y_pred.shape[-1] == 1:
             raise TPrismError(
@@ -113,13 +113,13 @@ class SamplingLoss(keras.losses.Loss):
             y_pred = y_pred[..., : note.candidates]
         return super().__call__(y_true, y_pred, sample_weight)
 
-    def call(self, y_true: Any, y_pred: Any) -> Any:
+    def call(self, y_true: Array, y_pred: Array) -> Array:
         labels, positive = at_labels(y_true, y_pred)
         count = y_pred.shape[-1]
         false = ops.not_equal(ops.arange(count, dtype="int32"), labels)
         return self.of_samples(positive, y_pred, false, count)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         names = ["negatives", "corrupt", "group_size", "adversarial_temperature"]
         names += ["in_group", "reflexive", "filtered"]
         return super().get_config() | {name: getattr(self, name) for name in names}

@@ -10,7 +10,7 @@ from keras import ops
 
 from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
 from keras_tprism.optimizers.tables import is_table
-from keras_tprism.runtime.operands import Array
+from keras_tprism.runtime.arrays import Array
 
 SMALLEST_FLOAT16 = 2.0**-24
 

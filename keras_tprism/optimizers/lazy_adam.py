@@ -8,7 +8,7 @@ import keras
 from keras import ops
 
 from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
-from keras_tprism.runtime.operands import Array
+from keras_tprism.runtime.arrays import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")

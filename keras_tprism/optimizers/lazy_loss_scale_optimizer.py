@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import keras
 
 from keras_tprism.optimizers import sparse_rows
-from keras_tprism.runtime.operands import Array
+from keras_tprism.runtime.arrays import Array
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")

@@ -10,8 +10,8 @@ from keras import ops
 
 from keras_tprism.optimizers import sparse_rows
 from keras_tprism.optimizers.tables import is_table
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
-from keras_tprism.runtime.operands import Array
 
 LearningRate: TypeAlias = (
     float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]

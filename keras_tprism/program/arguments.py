@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence, Sized
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from keras_tprism.data.column_names import known_roles, role_order
+from keras_tprism.equations.form import Constant
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
+from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program.respelling import fact_columns
 from keras_tprism.prolog import Source
+
+GivenSymbols: TypeAlias = int | Sequence[Term] | np.ndarray | pd.Index | pd.Series  # Or a count.
+GivenTensor: TypeAlias = ArrayLike | pd.DataFrame | pd.Series | sparse.sparray | sparse.spmatrix
 
 
 def chosen(name: str, value: str, other: str) -> bool:
@@ -36,7 +42,7 @@ def index_ranges(given: Mapping[str, int] | None) -> dict[str, int]:
 
 
 def vocabularies(
-    given: Mapping[str, Any] | None, tensors: Mapping[str, Any] | None
+    given: Mapping[str, GivenSymbols] | None, tensors: Mapping[str, GivenTensor] | None
 ) -> dict[str, Vocabulary]:
     """The user's vocabularies, and the index of each constant that is a DataFrame or Series."""
     labelled = {
@@ -48,10 +54,10 @@ def vocabularies(
     return {name: _vocabulary(name, value) for name, value in {**labelled, **(given or {})}.items()}
 
 
-def _vocabulary(name: str, given: Any) -> Vocabulary:
+def _vocabulary(name: str, given: GivenSymbols) -> Vocabulary:
     if isinstance(given, int | np.integer) and given > 0:
         return Vocabulary(count=int(given), closed=True)
-    if isinstance(given, str | set | frozenset) or not hasattr(given, "__len__") or not len(given):
+    if isinstance(given, str | set | frozenset) or not isinstance(given, Sized) or not len(given):
         raise ValueError(
             f"vocabularies[{name!r}] must be a number of ids, or a list of symbols in order. "
             f"Received: {given!r}"
@@ -67,23 +73,27 @@ def _vocabulary(name: str, given: Any) -> Vocabulary:
     return Vocabulary(column.values, closed=True)
 
 
-def constants(given: Mapping[str, Any] | None, dtype: str) -> dict[str, Any]:
+def constants(given: Mapping[str, GivenTensor] | None, dtype: str) -> dict[str, Constant]:
     """Copies, so that the layer does not change when the user's arrays do."""
     arrays = {}
     for name, value in (given or {}).items():
         try:
-            if sparse.issparse(value) and value.ndim == 2:
+            if sparse.issparse(value) and np.ndim(value) == 2:
                 array = sparse.csr_array(value, dtype=dtype, copy=True)
                 array.sum_duplicates()
                 array.eliminate_zeros()
             else:
-                array = np.array(value.toarray() if sparse.issparse(value) else value, dtype)
+                array = np.array(dense(value), dtype)
         except (TypeError, ValueError) as error:
             raise DataError(f"tensors[{name!r}] must be an array of numbers: {error}") from error
         if np.isnan(array.data if sparse.issparse(array) else array).any():
             raise DataError(f"tensors[{name!r}] holds NaN. Fill or drop the missing values.")
         arrays[name] = array
     return arrays
+
+
+def dense(value: GivenTensor) -> ArrayLike:
+    return cast(sparse.sparray, value).toarray() if sparse.issparse(value) else value
 
 
 def facts(

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive
 from keras_tprism.equations.form import (
@@ -22,7 +22,7 @@ from keras_tprism.equations.join_order import obstacle
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import Column, row_name, streamed
+from keras_tprism.logic.columns import Column, Frames, Rows, row_name, streamed
 from keras_tprism.logic.graph import Goal, Graph, Ints, Role
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
@@ -120,7 +120,7 @@ class CompiledProgram:
         known = Known(self.layout, self.weights, grow, data or {}, self.inputs)
         return replace(self, equations=derive(self.goal, graph, roots, self.declarations, known))
 
-    def adapted(self, frames: Sequence[Any], zeros: bool) -> CompiledProgram:
+    def adapted(self, frames: Sequence[Frames], zeros: bool) -> CompiledProgram:
         """This, with the symbols and goals of the frames. Of a stream, only those are kept."""
         tables, pool = [], dict[Term, Term]()
         met: dict[int, set[Term]] = {slot: set() for slot in self.goal.slots("lookup", "label")}
@@ -142,7 +142,7 @@ class CompiledProgram:
                 column_ids(columns[slot], *after.vocabulary(slot), strict=True)
         return after
 
-    def accepting(self, data: Any) -> CompiledProgram:
+    def accepting(self, data: Rows) -> CompiledProgram:
         """This, with any new symbols that only facts are asked about. Those facts do not hold."""
         if not self.equations.graph.joins:
             return self
@@ -154,8 +154,8 @@ class CompiledProgram:
         return self.derived(True, new) if new else self
 
     def encoded(
-        self, data: Any, zeros: bool, strict: bool = True
-    ) -> tuple[CompiledProgram, Any, Any]:
+        self, data: Rows, zeros: bool, strict: bool = True
+    ) -> tuple[CompiledProgram, NDArray[np.int32], NDArray[np.bool_]]:
         """This with any new goals, the rows as ids, and which rows have only known symbols.
 
         Structural columns all hold the goal's code as a negative number. Small natural numbers

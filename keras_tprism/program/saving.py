@@ -134,7 +134,7 @@ class _Writer:
         self._archive = archive
         self._vocabularies: dict[int, int] = {}
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: Any) -> object:
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, list):

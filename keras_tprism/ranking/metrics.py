@@ -6,13 +6,16 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import keras
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from keras_tprism.data.column_names import role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Rows, Tables, as_frame, frames_of
 from keras_tprism.logic.graph import Goal
+from keras_tprism.logic.terms import Term
 from keras_tprism.program.arguments import chosen
 from keras_tprism.program.frames import in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
@@ -27,13 +30,13 @@ class Ranking:
 
     def __init__(
         self,
-        model: Any,
+        model: keras.Layer,
         rows: Rows,
         known: Tables = None,
         *,
         filtered: bool | None = None,
         side: str | Sequence[str] = "both",
-        candidates: Sequence[Any] | None = None,
+        candidates: Sequence[Term] | None = None,
         unknown: Literal["error", "drop"] = "error",
     ) -> None:
         layer = layer_of(model)
@@ -77,9 +80,10 @@ class Ranking:
             {name: self._ranks(*side) for name, side in self._sides.items()}, self.frame.index
         )
 
-    def _ranks(self, scorer: Scorer, truth: np.ndarray, answers: Any) -> np.ndarray:
+    def _ranks(self, scorer: Scorer, truth: np.ndarray, answers: sparse.csr_array) -> np.ndarray:
         ranks = np.ones(len(truth))
         for rows, first, scores, own in scorer.blocks(self.frame, truth):
+            assert own is not None
             ahead = [
                 np.count_nonzero(row > x) + np.count_nonzero(row >= x)
                 for row, x in zip(scores, own, strict=True)
@@ -111,7 +115,7 @@ class Ranking:
         keys = self.frame.iloc[:, column]
         names = keys.groupby(ids).transform("first").to_numpy()
         table = {key: {"rows": len(own), **_metrics(own)} for key, own in ranks.groupby(names)}
-        return pd.DataFrame.from_dict(table, orient="index").rename_axis(keys.name)
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis([keys.name])
 
     def metrics(self, ranks: pd.DataFrame | None = None) -> dict[str, float]:
         """Those of `ranks`, by default of the model as it is now."""
@@ -154,7 +158,9 @@ def _metrics(ranks: pd.DataFrame) -> dict[str, float]:
     return metrics
 
 
-def evaluate(model: Any, rows: Rows, known: Tables = None, **options: Any) -> dict[str, float]:
+def evaluate(
+    model: keras.Layer, rows: Rows, known: Tables = None, **options: Any
+) -> dict[str, float]:
     """Ranks each row's subject and object among all candidates.
 
     Args:
@@ -177,14 +183,14 @@ def evaluate(model: Any, rows: Rows, known: Tables = None, **options: Any) -> di
 
 
 def evaluate_by_relation(
-    model: Any, rows: Rows, known: Tables = None, *, column: int = 1, **options: Any
+    model: keras.Layer, rows: Rows, known: Tables = None, *, column: int = 1, **options: Any
 ) -> pd.DataFrame:
     """`evaluate` for each value of the goal's `column`, with its number of rows."""
     ranking = Ranking(model, rows, known, **options)
     return ranking.by_value(ranking.ranks(), column)
 
 
-def ranks(model: Any, rows: Rows, known: Tables = None, **options: Any) -> pd.DataFrame:
+def ranks(model: keras.Layer, rows: Rows, known: Tables = None, **options: Any) -> pd.DataFrame:
     """The rows with the ranks behind `evaluate`, whose arguments it takes.
 
     Returns:

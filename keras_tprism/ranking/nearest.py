@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
+import keras
 import numpy as np
 import pandas as pd
 
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import as_term
+from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.ranking.scoring import layer_of
 
 
-def table_of(model: Any, table: str | None) -> pd.DataFrame:
+def table_of(model: keras.Layer, table: str | None) -> pd.DataFrame:
     """A table by symbol. By default the first whose rows are the values of the goal's subject."""
     layer = layer_of(model)
     if table is not None:
@@ -27,7 +29,7 @@ def table_of(model: Any, table: str | None) -> pd.DataFrame:
     raise DataError(f"Name one of the tables {[x.name for x in tables]} as `table`.")
 
 
-def positions_in(frame: pd.DataFrame, symbols: Sequence[Any]) -> np.ndarray:
+def positions_in(frame: pd.DataFrame, symbols: Sequence[Term]) -> np.ndarray:
     """Where each symbol's row is. An unknown symbol is an error with near matches."""
     held, asked = Vocabulary(list(frame.index)), list(map(as_term, symbols))
     positions = held.ids(asked)
@@ -38,13 +40,13 @@ def positions_in(frame: pd.DataFrame, symbols: Sequence[Any]) -> np.ndarray:
 
 
 def neighbours(
-    model: Any,
-    symbol: Any,
+    model: keras.Layer,
+    symbol: Term,
     k: int = 10,
     *,
     table: str | None = None,
     metric: Literal["cosine", "euclidean"] = "cosine",
-    candidates: Sequence[Any] | None = None,
+    candidates: Sequence[Term] | None = None,
 ) -> pd.DataFrame:
     """The `k` rows of a table that are nearest to a symbol's, without that row itself.
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+import keras
 import numpy as np
 import pandas as pd
 
@@ -13,7 +13,7 @@ from keras_tprism.errors import DataError
 from keras_tprism.inspection.reasons import Reasons
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Rows, Tables, as_frame
-from keras_tprism.logic.terms import is_ground, readable
+from keras_tprism.logic.terms import Term, is_ground, readable
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.frames import columns_named, in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
@@ -24,13 +24,13 @@ _CHAINS = 3
 
 
 def predict(
-    model: Any,
+    model: keras.Layer,
     query: str | Rows,
     k: int = 10,
     *,
     open: str | None = None,
     known: Tables = None,
-    candidates: Sequence[Any] | None = None,
+    candidates: Sequence[Term] | None = None,
     explain: bool | int = False,
 ) -> pd.DataFrame:
     """The `k` best values of one argument, with their scores.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import keras
 import numpy as np
@@ -17,6 +17,7 @@ from keras_tprism.limits import Limits
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.logic.vocabulary import Vocabulary
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.batch import PlanLog
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
@@ -26,8 +27,10 @@ _MOST_ROWS, _FEWEST_ROWS = 1024, 256
 _SEARCHED_GOALS = 2_000_000
 _ORDER_KEEPING = {"linear", "sigmoid", "softmax", "log_softmax", "softplus", "exponential", "tanh"}
 
+Block: TypeAlias = tuple[slice, int, np.ndarray, np.ndarray | None]  # See `Scorer.blocks`.
 
-def layer_of(model: Any) -> TPrismLayer:
+
+def layer_of(model: keras.Layer) -> TPrismLayer:
     """The layer whose scores order candidates as the model's outputs would."""
     if isinstance(model, TPrismLayer):
         return model
@@ -85,9 +88,7 @@ class Scorer:
             wrong = (self.symbols.symbols or [""])[int(np.argmin(np.append(self._ids, 0)))]
             raise DataError(f"candidates=: {vocabulary.complaint(wrong, bound)}", value=wrong)
 
-    def blocks(
-        self, frame: pd.DataFrame, truth: Ints | None = None
-    ) -> Iterator[tuple[slice, int, Any, Any]]:
+    def blocks(self, frame: pd.DataFrame, truth: Ints | None = None) -> Iterator[Block]:
         """Yields some rows, the position of the first candidate, their scores, and the scores of
         the candidates at the positions `truth`, which come from the same computation."""
         if self._role == "structural":
@@ -213,7 +214,7 @@ class Scorer:
         return scores
 
 
-def _as_numpy(tensor: Any) -> np.ndarray:
+def _as_numpy(tensor: Array) -> np.ndarray:
     # np.asarray shares a TensorFlow tensor's memory, which convert_to_numpy would copy.
     shares = keras.backend.backend() == "tensorflow"
     return np.asarray(tensor) if shares else ops.convert_to_numpy(tensor)

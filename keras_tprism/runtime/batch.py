@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+
+import keras
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Equations, Product
 from keras_tprism.limits import Limits
-from keras_tprism.runtime.operands import ROW, Array, BySlot, Operand, Size
+from keras_tprism.runtime.arrays import Array, Size
+from keras_tprism.runtime.operands import ROW, BySlot, Operand
 from keras_tprism.runtime.operators import Operators
 from keras_tprism.runtime.store import Store
 
@@ -41,7 +43,7 @@ class Batch:
     ids: BySlot  # The encoded columns, by slot.
     inputs: BySlot  # The dense inputs, by slot.
     training: bool = False
-    seed: Any = None
+    seed: keras.random.SeedGenerator | int | None = None
     hidden: Mapping[str, list[list[Array]]] = field(default_factory=dict)  # Facts, for each row.
     looked_up: list[tuple[str, Operand]] = field(default_factory=list)  # Tables' rows, as read.
     penalised: Collection[str] = ()  # The tables whose rows a regulariser wants in `looked_up`.

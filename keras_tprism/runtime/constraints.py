@@ -8,7 +8,7 @@ from keras import ops
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Struct, Term
-from keras_tprism.runtime.operands import Array
+from keras_tprism.runtime.arrays import Array
 
 _SQUARE = ("symmetric", "skew", "positive_definite")
 _NAMES = (*_SQUARE, "sphere", "orthogonal", "low_rank(K)", "nonneg")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from keras import ops
@@ -12,8 +11,8 @@ from keras_tprism.equations.form import slot_axis
 from keras_tprism.errors import DataError
 from keras_tprism.logic.graph import Ints
 from keras_tprism.program import CompiledProgram
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import Array
 
 # The largest integer below which each float type holds them all.
 _EXACT = {"bfloat16": 2**8, "float16": 2**11, "float32": 2**24, "float64": 2**53}
@@ -79,7 +78,7 @@ class EncodedRows:
 
 
 def _require_all(inside: Array, ids: Array, column: int, name: str, cause: str) -> None:
-    def error(what: str, row: Any = None, value: Any = None) -> DataError:
+    def error(what: str, row: int | None = None, value: float | None = None) -> DataError:
         cure = "Pass what layer.encode(frame) returns."
         return DataError(f"{what} in column {column} ({name}) {cause}. {cure}", row, column, value)
 

@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from keras_tprism.equations.form import Equations
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.batch import Batch, Opening
-from keras_tprism.runtime.operands import CANDIDATE, ROW, Array, Operand, in_rows
+from keras_tprism.runtime.operands import CANDIDATE, ROW, Operand, in_rows
 from keras_tprism.runtime.products import Products
 from keras_tprism.runtime.semirings import Real
 

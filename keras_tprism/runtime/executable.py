@@ -14,12 +14,13 @@ from keras_tprism.equations.form import Equations
 from keras_tprism.errors import DataError
 from keras_tprism.limits import Limits
 from keras_tprism.program import CompiledProgram
+from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening, PlanLog
 from keras_tprism.runtime.choice import evaluator_for
 from keras_tprism.runtime.encoded_rows import EncodedRows
 from keras_tprism.runtime.evaluator import Evaluation, Evaluator
-from keras_tprism.runtime.operands import CANDIDATE, Array, BySlot, Operand, Size
+from keras_tprism.runtime.operands import CANDIDATE, BySlot, Operand
 from keras_tprism.runtime.operators import Operators
 from keras_tprism.runtime.semirings import Real
 from keras_tprism.runtime.store import Store

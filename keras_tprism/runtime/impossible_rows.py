@@ -11,9 +11,9 @@ from keras import ops
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
 from keras_tprism.program import CompiledProgram
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
-from keras_tprism.runtime.operands import Array
 
 
 def refuse_impossible(executable: Executable, table: Array | None, logarithms: Array) -> None:

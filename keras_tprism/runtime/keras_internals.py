@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from types import FrameType
-from typing import Any
 
 import keras
 from keras.src.backend.common.stateless_scope import get_stateless_scope
 from keras.src.backend.common.symbolic_scope import in_symbolic_scope
 from keras.src.losses.loss import unscale_loss_for_distribution
+
+from keras_tprism.runtime.arrays import Array
 
 __all__ = [
     "GrowingLayer",
@@ -34,8 +35,7 @@ __all__ = [
     "unscale_loss_for_distribution",
 ]
 
-Tensor = Any  # A backend's own tensor. `operands.Array` lies above this file.
-Gradients = Sequence[Tensor]
+Gradients = Sequence[Array]
 
 _RUNS = ("fit", "evaluate", "predict", "train", "test")
 _BEFORE_SIGNATURES = "_filter_and_track_resources"  # An archive's last step that allows endpoints.
@@ -202,17 +202,17 @@ class Note:
 
     logarithm: bool
     candidates: int | None  # How many entries along the last axis stand for a symbol.
-    refuse_zeros: Callable[[Tensor], None] | None = None  # In training, takes each row's logarithm.
+    refuse_zeros: Callable[[Array], None] | None = None  # In training, takes each row's logarithm.
 
 
 _notes: dict[int, Note] = {}
 
 
-def take_note(tensor: Tensor, note: Note) -> None:
+def take_note(tensor: Array, note: Note) -> None:
     """Attaches a note to a tensor for as long as it lives, as Keras does with masks."""
     _notes[id(tensor)] = note
     weakref.finalize(tensor, _notes.pop, id(tensor), None)
 
 
-def note_of(tensor: Tensor) -> Note | None:
+def note_of(tensor: Array) -> Note | None:
     return _notes.get(id(tensor))

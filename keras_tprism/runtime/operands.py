@@ -6,14 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import mul
-from typing import Any
 
 from keras import ops
 
+from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
 
-Array = Any  # A tensor of whichever backend is in use.
-Size = Any  # An integer, or a scalar tensor where it is known only when the step runs.
 BySlot = Mapping[int, Array]  # An array for each of some variables of the goal.
 Labels = tuple[str, ...]
 

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import keras
 from keras import ops
 
 from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Struct, Term
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import has_training_state
-from keras_tprism.runtime.operands import Array
 
 _NORM_EPSILON = 1e-5
 
@@ -84,7 +83,7 @@ def dropout_rate(operator: Term) -> float | None:
 class Operators:
     """The built-in operators and the user's, whose names come first."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    def __init__(self, given: Mapping[str, Callable]) -> None:
         self.given = dict(given)
         self.may_build = False  # A Keras layer is built once, so only when the sizes are final.
         self._shapes: dict[tuple, tuple[int, ...]] = {}

@@ -11,13 +11,13 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import keras
 from keras import ops
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Factor, Product
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.contraction import AnyOperand, contract
@@ -70,7 +70,7 @@ class Body:
         return self._mapped(lambda operand: Operand(xp.detached(operand.array), operand.labels))
 
     def _mapped(self, function: Callable[[Operand], Operand]) -> Body:
-        def apply(operand: Any) -> Any:
+        def apply(operand: Array) -> Array:
             return function(operand) if isinstance(operand, Operand) else operand
 
         return replace(
@@ -295,7 +295,7 @@ class Products:
         squared = total(squares, REAL, opening)
         return Operand(safe_sqrt(ops.relu(squared.array)), squared.labels)
 
-    def _call_given(self, operator: str, value: Operand, leading: Labels, indices: Labels) -> Any:
+    def _call_given(self, operator: str, value: Operand, leading: Labels, indices: Labels) -> Array:
         """Runs the user's operator on one batch, made of all the leading axes."""
         function, sizes = self.batch.operators.given[operator], value.sizes(leading)
         batch = value.arranged(leading + indices)

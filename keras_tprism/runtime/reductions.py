@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from keras import ops
 
+from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import Array, Size
 from keras_tprism.runtime.operators import safe_sqrt
 
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 from keras import ops
 
+from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import PART, Array, Labels, Operand, Size
+from keras_tprism.runtime.operands import PART, Labels, Operand
 
 
 class Real:

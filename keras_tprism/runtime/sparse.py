@@ -10,8 +10,9 @@ import numpy as np
 from keras import ops
 from scipy import sparse
 
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import Array, Labels, Operand, select, total_size
+from keras_tprism.runtime.operands import Labels, Operand, select, total_size
 
 ENTRY = "@entry"
 

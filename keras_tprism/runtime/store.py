@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+import keras
 from keras import ops
 from scipy import sparse
 
-from keras_tprism.equations.form import Layout
+from keras_tprism.equations.form import Constant, Layout
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.constraints import constrained
 from keras_tprism.runtime.operands import Labels, Operand, combined, labelled, select
@@ -22,15 +23,15 @@ _FEW_SWITCHES = 1024
 class Store:
     """Weights and constants by name. A table's weight has all its keys' axes flattened into one."""
 
-    def __init__(self, constants: Mapping[str, Any]) -> None:
-        self.weights: dict[str, Any] = {}
+    def __init__(self, constants: Mapping[str, Constant]) -> None:
+        self.weights: dict[str, keras.Variable] = {}
         self.set_constants(constants)
 
-    def set_constants(self, constants: Mapping[str, Any]) -> None:
+    def set_constants(self, constants: Mapping[str, Constant]) -> None:
         self.given = constants
-        self._constants: dict[str, Any] = {}
+        self._constants: dict[str, Array] = {}
 
-    def _constant(self, name: str) -> Any:
+    def _constant(self, name: str) -> Array:
         if name not in self._constants:
             given = self.given[name]
             self._constants[name] = (SparseMatrix if sparse.issparse(given) else xp.constant)(given)
@@ -76,7 +77,7 @@ class Store:
         return _cast(select(labelled(weight, key_labels + indices), chosen), dtype), None
 
 
-def without_padding(table: Any, rows: int) -> Any:
+def without_padding(table: Array, rows: int) -> Array:
     """A table without the spare rows that it has where it is split over devices."""
     return table if table.shape[0] == rows else table[:rows]
 

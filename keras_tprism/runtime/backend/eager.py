@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Literal
 
 import keras
 import numpy as np
 import pandas as pd
 from keras import ops
+from numpy.typing import ArrayLike
 
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import current_weights
 
-Array = Any
 _TORCH = keras.backend.backend() == "torch"
 if _TORCH:
     import torch
@@ -32,15 +33,15 @@ def plain_python(function: Callable) -> Callable:
     return function
 
 
-def constant(values: Any, dtype: str | None = None) -> Array:
+def constant(values: ArrayLike, dtype: str | None = None) -> Array:
     if np.asarray(values).dtype.kind == "i":
         return np.asarray(values)
     with at_once():
         return ops.convert_to_tensor(values, dtype)
 
 
-def at_once() -> Any:
-    return contextlib.nullcontext() if _TORCH else jax.ensure_compile_time_eval()
+def at_once() -> AbstractContextManager:
+    return nullcontext() if _TORCH else jax.ensure_compile_time_eval()
 
 
 class Table:
@@ -74,7 +75,7 @@ def segment_max(data: Array, ids: Array, count: int) -> Array:
     return lowest.scatter_reduce(0, spread, data, "amax")
 
 
-def highest(array: Array, axis: Any, keepdims: bool = False) -> Array:
+def highest(array: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
     return torch.amax(array, axis, keepdims) if _TORCH else array.max(axis, keepdims=keepdims)
 
 
@@ -103,7 +104,7 @@ def argsort(keys: Array) -> Array:
     return np.argsort(keys, kind="stable")
 
 
-def search(ordered: Array, keys: Array, side: Any = "left") -> Array:
+def search(ordered: Array, keys: Array, side: Literal["left", "right"] = "left") -> Array:
     return np.searchsorted(ordered, keys, side)
 
 
@@ -120,14 +121,14 @@ def drain(step: Callable[[Array], tuple[Array, Array]], pending: Array) -> tuple
     return np.concatenate([*done, pending]), np.cumsum([len(now) for now in done], dtype=np.int64)
 
 
-def detached(values: Any) -> Any:
+def detached(values: Array) -> Array:
     return keras.tree.map_structure(
         lambda x: ops.stop_gradient(x) if ops.is_tensor(x) else x, values
     )
 
 
 def loop(going: Callable[..., Array], body: Callable[..., tuple], state: tuple) -> tuple:
-    with torch.no_grad() if _TORCH else contextlib.nullcontext():
+    with torch.no_grad() if _TORCH else nullcontext():
         while going(*state):
             state = detached(body(*state))
     return state
@@ -167,11 +168,11 @@ def with_gradient(arrays: list[Array], backward: Callable[[list[Array]], list[Ar
 
     class Identity(torch.autograd.Function):
         @staticmethod
-        def forward(_: Any, *values: Array) -> tuple:
+        def forward(_: object, *values: Array) -> tuple:
             return tuple(value.clone() for value in values)
 
         @staticmethod
-        def backward(_: Any, *given: Array) -> tuple:
+        def backward(_: object, *given: Array) -> tuple:
             return tuple(backward([gradient.clone() for gradient in given]))
 
     return list(Identity.apply(*arrays))

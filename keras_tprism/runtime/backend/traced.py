@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-Array = Any
+from keras_tprism.runtime.arrays import Array
 
 plain_python = tf.autograph.experimental.do_not_convert
 segment_sum = tf.math.unsorted_segment_sum
@@ -26,7 +26,7 @@ def detached(array: Array) -> Array:
     return array
 
 
-def constant(values: Any, dtype: str | None = None) -> Array:
+def constant(values: ArrayLike, dtype: str | None = None) -> Array:
     """A tensor that traced functions capture, so that it is not copied into their graphs."""
     with tf.init_scope():
         return tf.constant(values, dtype)
@@ -44,7 +44,7 @@ class Table:
             self.array.assign(values)
 
 
-def _unshared(_: Callable, **arguments: Any) -> Array:
+def _unshared(_: Callable, **arguments: object) -> Array:
     # A distribution strategy would mirror the variable, which needs a fixed shape.
     from tensorflow.python.ops.resource_variable_ops import ResourceVariable
 
@@ -148,7 +148,7 @@ def drain(step: Callable[[Array], tuple[Array, Array]], pending: Array) -> tuple
 def loop(going: Callable[..., Array], body: Callable[..., tuple], state: tuple) -> tuple:
     """A while loop that is never differentiated."""
 
-    def steady(*before: Any) -> tuple:
+    def steady(*before: Array) -> tuple:
         after = body(*before)
         return tf.nest.map_structure(
             lambda new, old: tf.ensure_shape(new, old.shape), after, before

@@ -14,17 +14,9 @@ from keras import ops
 from keras_tprism.equations.constructs import aligned
 from keras_tprism.equations.form import Product
 from keras_tprism.runtime import reductions
+from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import (
-    CANDIDATE,
-    INSTANCE,
-    Array,
-    Labels,
-    Operand,
-    Size,
-    as_size,
-    union,
-)
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Labels, Operand, as_size, union
 from keras_tprism.runtime.products import Body
 
 Term = tuple[Body, Array]  # A product's body, and the item that each instance adds to.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import output_order
 from keras_tprism.equations.form import Equations
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.batched.recursion import Recursion
@@ -12,7 +13,7 @@ from keras_tprism.runtime.batched.schedule import LoadedTables
 from keras_tprism.runtime.batched.sums import Sums
 from keras_tprism.runtime.batched.tables import tabulate
 from keras_tprism.runtime.evaluator import Evaluator
-from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Array, Operand, stacked
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Operand, stacked
 from keras_tprism.runtime.semirings import REAL, Real
 
 

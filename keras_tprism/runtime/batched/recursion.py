@@ -15,11 +15,12 @@ import numpy as np
 from keras import ops
 
 from keras_tprism.logic import terms
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Opening
 from keras_tprism.runtime.batched.sums import Sums
 from keras_tprism.runtime.batched.tables import Stratum
-from keras_tprism.runtime.operands import CANDIDATE, Array, as_size
+from keras_tprism.runtime.operands import CANDIDATE, as_size
 from keras_tprism.runtime.semirings import REAL, Real
 
 _JITTER = 32  # How many times a product's rounding error a settled value may keep moving by.

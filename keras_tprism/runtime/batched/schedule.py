@@ -9,9 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from keras_tprism.equations.form import Equations
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batched.tables import Stratum, Tables
-from keras_tprism.runtime.operands import Array
 
 
 class LoadedTables:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from keras import ops
 
 from keras_tprism.equations.form import Product
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.batched.combining import (
@@ -28,7 +29,6 @@ from keras_tprism.runtime.operands import (
     CANDIDATE,
     GROUP,
     INSTANCE,
-    Array,
     Labels,
     Operand,
     as_size,

@@ -10,12 +10,13 @@ from collections.abc import Callable, Mapping
 from keras import ops
 
 from keras_tprism.runtime import reductions
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.batched.combining import Segments, by_candidate
 from keras_tprism.runtime.batched.schedule import LoadedTables, Schedule
 from keras_tprism.runtime.batched.tables import tops_of
-from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Array, Labels, Operand, as_size
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Labels, Operand, as_size
 
 Scores = Callable[[int, int, Opening | None], Operand]  # Of a product of rivals, by instance.
 _MASK = "float32"

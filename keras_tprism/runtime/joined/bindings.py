@@ -14,6 +14,7 @@ from keras_tprism.equations.join_order import ANSWERS, JoinOrder
 from keras_tprism.errors import JoinTooLarge
 from keras_tprism.logic.graph import parameter
 from keras_tprism.runtime import reductions
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.joined.demands import Answers, Columns, Demand, Reply, Task
@@ -25,7 +26,6 @@ from keras_tprism.runtime.joined.tables import (
     Union,
     pairs,
 )
-from keras_tprism.runtime.operands import Array
 from keras_tprism.runtime.semirings import REAL, Real
 
 BATCH_ROW: Variable = parameter(0)  # Goals that read a dense input or hidden facts differ by row.

@@ -9,15 +9,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 from keras_tprism.equations.join_graph import Node, Variable
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.joined.tables import (
     Column,
     Table,
     Union,
 )
-from keras_tprism.runtime.operands import Array
 from keras_tprism.runtime.semirings import Real
 
 Columns: TypeAlias = Mapping[Variable, Column]
@@ -83,16 +83,16 @@ def together(tasks: Sequence[Task[T]]) -> Task[list[T]]:
 
 @dataclass(frozen=True)
 class _Fork:
-    tasks: Sequence[Task[Any]]
+    tasks: Sequence[Task[object]]
 
 
 @dataclass(eq=False)
-class _Waiting:
+class _Waiting(Generic[T]):
     """A task, and what it waits for. `finish` takes its result."""
 
-    task: Task[Any]
-    finish: Callable[[Any], None]
-    replies: list[Any] = field(default_factory=list)
+    task: Task[T]
+    finish: Callable[[T], None]
+    replies: list[object] = field(default_factory=list)
     missing: int = 0
 
 
@@ -103,7 +103,7 @@ class Scheduler:
     """Remembers each answer for the rest of the batch."""
 
     def __init__(self) -> None:
-        self._ready: list[tuple[_Waiting, list[Any] | None]] = []
+        self._ready: list[tuple[_Waiting, list[object] | None]] = []
         self._asked: list[Asked] = []
         self._running: set[Node] = set()
         self._known: defaultdict[tuple[Node, Real], list[Reply]] = defaultdict(list)
@@ -123,13 +123,15 @@ class Scheduler:
         known = self._known[demand.node, demand.ring]
         return list(dict.fromkeys(reply.answers for reply in known))
 
-    def _advance(self, waiting: _Waiting, sent: list[Any] | None) -> None:
+    def _advance(self, waiting: _Waiting, sent: list[object] | None) -> None:
         try:
-            wanted: Any = waiting.task.send(sent)  # type: ignore[arg-type]
+            wanted: _Fork | Sequence[Demand] = waiting.task.send(sent)  # type: ignore[arg-type]
         except StopIteration as stop:
             waiting.finish(stop.value)
             return
-        parts = wanted.tasks if isinstance(wanted, _Fork) else wanted
+        parts: Sequence[Task[object] | Demand] = (
+            wanted.tasks if isinstance(wanted, _Fork) else wanted
+        )
         waiting.replies, waiting.missing = [None] * len(parts), len(parts)
         if not parts:
             self._ready.append((waiting, []))
@@ -139,7 +141,7 @@ class Scheduler:
             else:
                 self._ready.append((_Waiting(part, self._filler(waiting, n)), None))
 
-    def _filler(self, waiting: _Waiting, position: int) -> Callable[[Any], None]:
+    def _filler(self, waiting: _Waiting, position: int) -> Callable[[object], None]:
         def fill(result: object) -> None:
             waiting.replies[position] = result
             waiting.missing -= 1

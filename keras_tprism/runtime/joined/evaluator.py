@@ -16,12 +16,13 @@ from keras import ops
 from keras_tprism.equations.form import Equations, fact_axis
 from keras_tprism.equations.join_graph import JoinBody, Node, Variable, is_total, nodes_of
 from keras_tprism.equations.join_order import JoinOrder
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation, Evaluator
 from keras_tprism.runtime.joined.facts import Relation
 from keras_tprism.runtime.joined.rows import RowJoins
-from keras_tprism.runtime.operands import CANDIDATE, ROW, Array, Operand, in_rows, labelled
+from keras_tprism.runtime.operands import CANDIDATE, ROW, Operand, in_rows, labelled
 from keras_tprism.runtime.operators import dropout_rate
 from keras_tprism.runtime.products import merged, total
 from keras_tprism.runtime.semirings import REAL, Real

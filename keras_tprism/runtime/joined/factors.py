@@ -15,10 +15,11 @@ from typing import TypeAlias
 from keras import ops
 
 from keras_tprism.equations.contraction_order import Step
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.contraction import contract
 from keras_tprism.runtime.joined.tables import Column, Table
-from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Array, Operand, total_size
+from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Operand, total_size
 from keras_tprism.runtime.semirings import REAL
 
 _MATRIX_SPEED = 16  # Multiplications in a matrix product, for the time of one entry moved.

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_tprism.logic.graph import Ints
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.joined.tables import packed
-from keras_tprism.runtime.operands import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from keras import ops
 
 from keras_tprism.equations.join_graph import JoinBody, Variable, is_total
 from keras_tprism.runtime import reductions
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.joined.bindings import Bindings, Context
 from keras_tprism.runtime.joined.demands import Answers, Columns, Demand, Scheduler, Task, together
@@ -20,7 +21,7 @@ from keras_tprism.runtime.joined.tables import (
     Table,
     Union,
 )
-from keras_tprism.runtime.operands import Array, as_size, stacked
+from keras_tprism.runtime.operands import as_size, stacked
 from keras_tprism.runtime.operators import dropout_rate
 from keras_tprism.runtime.products import Products
 from keras_tprism.runtime.semirings import REAL

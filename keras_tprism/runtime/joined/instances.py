@@ -10,12 +10,13 @@ from scipy import sparse
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Factor
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.contraction import contract
 from keras_tprism.runtime.joined.bindings import BATCH_ROW, Bindings
 from keras_tprism.runtime.joined.factors import Elimination, Placed
 from keras_tprism.runtime.joined.tables import Table
-from keras_tprism.runtime.operands import INSTANCE, Array, Operand, labelled
+from keras_tprism.runtime.operands import INSTANCE, Operand, labelled
 from keras_tprism.runtime.products import Body, Products, total
 from keras_tprism.runtime.reductions import Weighted
 from keras_tprism.runtime.semirings import REAL, Real

@@ -10,6 +10,7 @@ from keras import ops
 from keras_tprism.equations.form import slot_axis
 from keras_tprism.equations.join_graph import JoinBody, Variable
 from keras_tprism.equations.join_order import JoinOrder
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.joined.bindings import BATCH_ROW, Bindings, Context
@@ -17,7 +18,7 @@ from keras_tprism.runtime.joined.demands import Task
 from keras_tprism.runtime.joined.facts import Relation
 from keras_tprism.runtime.joined.heads import Heads
 from keras_tprism.runtime.joined.tables import MOST_ROWS, Column, Table
-from keras_tprism.runtime.operands import CANDIDATE, GROUP, Array, as_size
+from keras_tprism.runtime.operands import CANDIDATE, GROUP, as_size
 from keras_tprism.runtime.products import Products
 from keras_tprism.runtime.semirings import Real
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import Array
 
 MOST_ROWS = 2**31
 
