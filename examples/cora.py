@@ -46,7 +46,11 @@ def from_command_line(description: str | None) -> Cora:
 
 def classifier(program: str, cora: Cora, steps: int, penalty: float) -> keras.Model:
     """A model for so many steps of Adam, with an L2 penalty."""
-    layer = tp.TPrismLayer(program, facts={"edge": cora.edges, "has": cora.words})
+    # By default a word's row of heads by units would start as large as a matrix of its own.
+    start = {"w1": keras.initializers.RandomUniform(-0.064, 0.064)}
+    layer = tp.TPrismLayer(
+        program, facts={"edge": cora.edges, "has": cora.words}, initializer=start
+    )
     model = keras.Sequential([keras.Input((1,), dtype="int32"), layer.adapt(cora.labels["paper"])])
     for (
         weight

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cora
 import keras
 
-STEPS, PENALTY = 150, 5e-4  # Chosen on the validation papers.
+STEPS, PENALTY = 150, 2.5e-4  # Chosen on the validation papers.
 
 
 def main() -> None:

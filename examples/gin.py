@@ -38,7 +38,9 @@ def folds(labels: pd.DataFrame) -> np.ndarray:
 
 def classifier(atoms: pd.DataFrame, bonds: pd.DataFrame, molecules: int) -> keras.Model:
     """A model whose schedule suits so many training molecules."""
-    layer = tp.TPrismLayer("gin.pl", facts={"contains": atoms, "bond": bonds[["atom", "other"]]})
+    facts = {"contains": atoms, "bond": bonds[["atom", "other"]]}
+    norms = {f"norm{n}": keras.layers.BatchNormalization(momentum=0.9) for n in (1, 2, 3)}
+    layer = tp.TPrismLayer("gin.pl", facts=facts, operators=norms)
     model = keras.Sequential([keras.Input((1,), dtype="int32"), layer.adapt(atoms["molecule"])])
     steps = EPOCHS * math.ceil(molecules / BATCH_SIZE)
     model.compile(

@@ -3,8 +3,11 @@
 :- set_index_range(a,8), set_index_range(h,8), set_index_range(c,7).
 
 % A weighted mean of messages. The first layer has a heads, each with weights of its own.
-class(X) :- heard(2,X,Y), attention(logit(2,X,Y)), message(2,Y).
-heads(X) :- heard(1,X,Y), attention(logit(1,X,Y)), message(1,Y), free([a,h]).
+class(X) :- operator(dropout(0.6)), near(X,Y), attention(logit(2,X,Y)), message(2,Y).
+heads(X) :- operator(dropout(0.6)), near(X,Y), attention(logit(1,X,Y)), message(1,Y), free([a,h]).
+
+near(X,X).
+near(X,Y) :- edge(X,Y).
 
 message(1,X) :- aggregate(mean), noticed(X,F), tensor(w1(F),[a,h]).
 message(2,X) :- hidden(X), tensor(w2,[a,h,c]).
@@ -16,9 +19,5 @@ pair(L,X,Y) :- say(L,receiver,X) ; say(L,sender,Y).
 say(1,End,X) :- message(1,X), tensor(u1(End),[a,h]), free([a]).
 say(2,End,X) :- message(2,X), tensor(u2(End),[c]).
 
-% Labels are few, so training overlooks most features, and half of the edges.
+% Labels are few, so training overlooks most features.
 noticed(X,F) :- operator(dropout(0.8)), has(X,F), scalar(1).
-heard(_Layer,X,Y) :- operator(dropout(0.5)), near(X,Y), scalar(1).
-
-near(X,X).
-near(X,Y) :- edge(X,Y).

@@ -89,7 +89,9 @@ def case(name):
             return graph(name, facts={"fact": RING})
         case "gin":
             atoms = pd.DataFrame({"molecule": nodes // 3, "atom": nodes, "element": list("CCOCNO")})
-            layer = tp.TPrismLayer(f"{name}.pl", facts={"contains": atoms, "bond": edges})
+            norms = {f"norm{n}": keras.layers.BatchNormalization() for n in (1, 2, 3)}
+            facts = {"contains": atoms, "bond": edges}
+            layer = tp.TPrismLayer(f"{name}.pl", facts=facts, operators=norms)
             return labelled(layer.adapt(nodes[:2]), layer.encode(nodes[:2]))
         case "transitive_closure":
             edge = sparse.coo_array((np.ones(6), edges.to_numpy().T), shape=(6, 6))

@@ -25,7 +25,7 @@ class Convolution(nn.Module):
 class Attention(nn.Module):
     def __init__(self, features: int) -> None:
         super().__init__()
-        self.first, self.second = GATConv(features, 8, 8, dropout=0.5), GATConv(64, 7, dropout=0.5)
+        self.first, self.second = GATConv(features, 8, 8, dropout=0.6), GATConv(64, 7, dropout=0.6)
 
     def forward(self, x: torch.Tensor, edges: torch.Tensor) -> torch.Tensor:
         return self.second(functional.dropout(functional.elu(self.first(x, edges)), 0.6), edges)

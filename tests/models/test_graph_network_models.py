@@ -115,17 +115,16 @@ def test_the_isomorphism_network_matches_numpy():
     bonds = np.array([[0, 1], [1, 2], [3, 4], [4, 5], [5, 3], [5, 6]])
     bonds = np.vstack([bonds, bonds[:, ::-1]])
     atoms = pd.DataFrame({"molecule": molecules, "atom": np.arange(8), "element": elements})
-    layer = TPrismLayer("gin.pl", facts={"contains": atoms, "bond": bonds}).adapt(np.arange(3))
-    embedding, out, prior = randomised(layer, "embedding", "out", "prior")
+    norms = {f"norm{n}": keras.layers.Rescaling(1 / n, -0.1) for n in (1, 2, 3)}
+    layer = TPrismLayer("gin.pl", facts={"contains": atoms, "bond": bonds}, operators=norms)
+    layer.adapt(np.arange(3))
+    embedding, read, bias, out = randomised(layer, "embedding", "read", "bias", "out")
 
     x = embedding[elements]
     for depth in (1, 2, 3):
-        names = (f"{name}({depth})" for name in ("first", "bias", "second"))
-        first, bias, second = randomised(layer, *names)
-        affine = (x + ones_at(bonds, 8, 8) @ x) @ first + bias
-        centred = affine - affine.mean(axis=1, keepdims=True)
-        x = relu(relu(centred / np.sqrt(affine.var(axis=1, keepdims=True) + 1e-5)) @ second)
-    expected = np.bincount(molecules, x @ out) + prior
+        first, second = randomised(layer, f"first({depth})", f"second({depth})")
+        x = relu(relu((x + ones_at(bonds, 8, 8) @ x) @ first / depth - 0.1) @ second)
+    expected = relu(np.eye(3)[molecules].T @ x @ read + bias) @ out
     np.testing.assert_allclose(layer(layer.encode(np.arange(3)))[:, 0], expected, **CLOSE)
 
 
