@@ -16,7 +16,7 @@ from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import Loop, ScheduledLoop
 from keras_tprism.training.progress import ShownRanking
 
-_MOST_RANKED, _FEW_RANKED = 3000, 500
+_MOST_RANKED, _FEW_RANKED, _FEWEST_RANKED, _WORK_A_RANKING = 3000, 500, 50, 5e8
 _SHARE_STEPS, _SHARE_RATE = 150, 0.1
 
 
@@ -44,7 +44,10 @@ def run(job: TrainingJob, path: FilePath | None) -> Outcome:
 def _ranking(job: TrainingJob, layer: TPrismLayer) -> ShownRanking | None:
     if job.valid.empty:
         return None
-    most = _FEW_RANKED if job.profile.network else _MOST_RANKED
+    most = _MOST_RANKED
+    if job.profile.network:
+        affordable = int(_WORK_A_RANKING / max(job.profile.work_a_row, 1))
+        most = min(max(affordable, _FEWEST_RANKED), _FEW_RANKED)
     rows = job.valid.sample(min(len(job.valid), most), random_state=job.seed)
     return ShownRanking(job.progress, layer, rows, [job.rows, job.valid], side=job.profile.answers)
 

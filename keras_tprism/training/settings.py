@@ -17,8 +17,8 @@ _FEWEST_NEGATIVES = 32
 _WORK_A_ROW = 2**20
 _ENTRIES_A_BATCH = 2**23
 # Of a network over facts. Work is counted in entries, as `ProgramProfile.work_a_row` is.
-_WORK_A_STEP, _LEAST_WORK, _WORK_A_FACT, _WORK_A_RUN = 2**26, 2e10, 2e6, 2e11
-_PASSES, _FEWEST_STEPS = 5, 200
+_WORK_A_STEP, _WORK_A_RUN, _LEAST_EFFORT = 2**26, 1e11, 1.4e7
+_USUAL_PASSES, _MOST_PASSES, _FEWEST_STEPS = 1.2, 5, 200
 _MAY_BE_ZERO = ("regularization",)
 
 
@@ -93,11 +93,11 @@ class Settings:
     @classmethod
     def _for_network(cls, profile: ProgramProfile, rows: int, candidates: int) -> Settings:
         """Its weights are shared by all entities, so it needs few rows, but each is costly."""
-        affordable = _WORK_A_STEP / max(profile.work_a_row, 1)
-        batch_size = min(max(_power_of_two(affordable), 4), _power_of_two(min(rows / 8, 16)))
-        budget = min(_WORK_A_FACT * rows + _LEAST_WORK, _WORK_A_RUN) / max(profile.work_a_row, 1)
-        steps = max(min(budget, _PASSES * rows) / batch_size, _FEWEST_STEPS)
-        steps = round(steps / 50) * 50
+        work = max(profile.work_a_row, 1)
+        batch_size = min(max(_power_of_two(_WORK_A_STEP / work), 4), _power_of_two(rows / 8), 16)
+        # A small graph gets several passes: fewer, but more time in all, if its rows are costly.
+        seen = max(min(_LEAST_EFFORT / work**0.5, _MOST_PASSES * rows), _USUAL_PASSES * rows)
+        steps = round(max(min(seen, _WORK_A_RUN / work) / batch_size, _FEWEST_STEPS) / 50) * 50
         return cls(
             inverse=profile.invertible,
             negatives=candidates,
