@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+import keras
 import numpy as np
 from keras import ops
 
@@ -49,7 +49,7 @@ class Checkpoint:
         self.path, self._fingerprint = Path(path), fingerprint
         self._due = 0.0
 
-    def save(self, state: State, variables: Sequence[Any]) -> None:
+    def save(self, state: State, variables: Sequence[keras.Variable]) -> None:
         """Writes the file, unless that would take more than a tenth of the run's time."""
         start = time.monotonic()
         if start < self._due:
@@ -64,7 +64,7 @@ class Checkpoint:
             warnings.warn(f"{error} Training goes on without a new checkpoint.", stacklevel=2)
         self._due = start + (time.monotonic() - start) * _WORK_TO_WRITING
 
-    def restore(self, variables: Sequence[Any]) -> State:
+    def restore(self, variables: Sequence[keras.Variable]) -> State:
         """Assigns the saved variables and returns the state, or else the state of a new run."""
         if not self.path.exists():
             return State()

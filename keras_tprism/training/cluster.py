@@ -15,6 +15,8 @@ from keras_tprism.data.text import FilePath
 from keras_tprism.errors import TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.layer.weights import weight_name
+from keras_tprism.logic.columns import Rows
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import Loop, as_model
 from keras_tprism.training.model_files import require_model_path, save_model
@@ -53,7 +55,7 @@ class Cluster:
         os.environ.setdefault("JAX_COORDINATOR_BIND_ADDRESS", self.coordinator)
         keras.distribution.initialize(self.coordinator, self.processes, self.process_id)
 
-    def distribution(self, tables: list[str]) -> Any:
+    def distribution(self, tables: list[str]) -> keras.distribution.ModelParallel:
         spread = keras.distribution
         if not self.split_table:
             return spread.DataParallel(auto_shard_dataset=False)
@@ -68,7 +70,7 @@ class Cluster:
 
 
 def train_on_cluster(
-    cluster: Cluster, program: FilePath, triples: Any, output: FilePath, **options: Any
+    cluster: Cluster, program: FilePath, triples: Rows, output: FilePath, **options: Any
 ) -> dict[str, Any]:
     """Trains as `tp.train(..., valid=False)` does, in each process of a cluster that it has joined.
 
@@ -137,7 +139,7 @@ def _require_agreement(job: TrainingJob, layer: TPrismLayer, split_table: bool) 
         )
 
 
-def _gathered(array: Any) -> Iterator[np.ndarray]:
+def _gathered(array: Array) -> Iterator[np.ndarray]:
     """An array's rows in blocks, so that a process that drops them never holds them all."""
     import jax
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, cast
 
 import keras
 import pandas as pd
@@ -15,7 +15,7 @@ from keras_tprism.data import split
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.logic.columns import as_frame, frames_of
+from keras_tprism.logic.columns import Rows, as_frame, frames_of
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
 from keras_tprism.training.parts import Part, parts_of
@@ -39,7 +39,7 @@ class TrainingJob:
     given: Mapping[str, Any]
     rows: pd.DataFrame
     valid: pd.DataFrame
-    vocabulary: list[Any]
+    vocabulary: list[Rows]
     seed: int
     progress: Progress
     parts: Sequence[Part] = ()
@@ -49,10 +49,10 @@ class TrainingJob:
     def of(
         cls,
         program: FilePath | None,
-        triples: Any,
-        valid: Any,
+        triples: Rows,
+        valid: Rows | Literal[False] | None,
         *,
-        vocabulary: Any = None,
+        vocabulary: Rows | Sequence[Rows] | None = None,
         triples_as: str | None = None,
         seed: int = 0,
         verbose: bool = True,
@@ -79,9 +79,8 @@ class TrainingJob:
         rows, held = _parts(
             triples, valid, seed, _MOST_HELD if parts or not profile.network else _FEW_HELD
         )
-        job = cls(
-            factory, profile, given, rows, held, frames_of(vocabulary), seed, Progress(verbose)
-        )
+        more = cast(list[Rows], frames_of(vocabulary))
+        job = cls(factory, profile, given, rows, held, more, seed, Progress(verbose))
         return replace(job, parts=parts, returned=triples if valid is None else None)
 
     @cached_property
@@ -134,7 +133,7 @@ def _device() -> str:
 
 
 def _parts(
-    triples: pd.DataFrame, valid: Any, seed: int, most: int
+    triples: pd.DataFrame, valid: pd.DataFrame | Literal[False] | None, seed: int, most: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows to train on, and those to validate on."""
     if valid is False:

@@ -15,6 +15,7 @@ from scipy import sparse
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.logic.columns import Rows, as_frame
 from keras_tprism.losses import SampledSoftmax
 from keras_tprism.regularizers import N3
 from keras_tprism.training.program_profile import ProgramProfile, joined_work
@@ -87,18 +88,19 @@ class LayerFactory:
         return replace(profile, work_a_row=work * (1 + inverse))
 
     def layer(
-        self, frames: Sequence[pd.DataFrame], profile: ProgramProfile, settings: Settings, seed: int
+        self, frames: Sequence[Rows], profile: ProgramProfile, settings: Settings, seed: int
     ) -> TPrismLayer:
         """The layer for training on the first frame, with the symbols of all."""
+        train = as_frame(frames[0])
         penalty = N3(settings.regularization) if settings.regularization else None
         negatives = (
             None
-            if profile.network and settings.negatives >= entities_in(frames[0])
+            if profile.network and settings.negatives >= entities_in(train)
             else settings.negatives
         )
         filtered = profile.network and self.triples_as is not None
         return self.plain(
-            frames[0],
+            train,
             loss=SampledSoftmax(
                 negatives, profile.answers, settings.batch_size // 4 or 1, filtered=filtered
             ),

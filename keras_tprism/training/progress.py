@@ -5,12 +5,16 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from tqdm import tqdm
 
+from keras_tprism.logic.graph import Ints
 from keras_tprism.ranking.metrics import Ranking
+from keras_tprism.ranking.scoring import Block, Scorer
 
 
 class Progress:
@@ -37,12 +41,12 @@ class ShownRanking(Ranking):
         super().__init__(*arguments, **options)
         self._progress = progress
 
-    def _ranks(self, scorer: Any, truth: np.ndarray, answers: Any) -> np.ndarray:
-        def blocks(*arguments: Any) -> Iterator[Any]:
+    def _ranks(self, scorer: Scorer, truth: np.ndarray, answers: sparse.csr_array) -> np.ndarray:
+        def blocks(frame: pd.DataFrame, truth: Ints) -> Iterator[Block]:
             with self._progress.bar("Ranking", len(truth), "row") as bar:
-                for block in scorer.blocks(*arguments):
+                for block in scorer.blocks(frame, truth):
                     yield block
                     bar.update(block[0].stop - bar.n)
 
-        shown: Any = SimpleNamespace(blocks=blocks)
+        shown = cast(Scorer, SimpleNamespace(blocks=blocks))
         return super()._ranks(shown, truth, answers)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from keras_tprism.data import iter_triples
 from keras_tprism.data.text import FilePath
 from keras_tprism.layer import TPrismLayer
 
+if TYPE_CHECKING:
+    import tensorflow as tf
+
 
 def stream(
     layer: TPrismLayer, path: FilePath, batch_size: int, *, seed: int = 0, **options: Any
-) -> Any:
+) -> tf.data.Dataset:
     """A `tf.data.Dataset` of encoded batches, which reads the file anew in each epoch.
 
     Rows are shuffled within each chunk, so the file should not be sorted.
@@ -49,7 +52,7 @@ def stream(
     return _untuned(dataset.rebatch(batch_size))
 
 
-def batches(rows: np.ndarray, batch_size: int, shuffle_seed: int | None = None) -> Any:
+def batches(rows: np.ndarray, batch_size: int, shuffle_seed: int | None = None) -> tf.data.Dataset:
     """Whole batches of an array's rows. With a seed they are shuffled anew in each epoch."""
     import tensorflow as tf
 
@@ -62,7 +65,7 @@ def batches(rows: np.ndarray, batch_size: int, shuffle_seed: int | None = None) 
     return _untuned(dataset.rebatch(batch_size, drop_remainder=True).apply(count))
 
 
-def _untuned(dataset: Any) -> Any:
+def _untuned(dataset: tf.data.Dataset) -> tf.data.Dataset:
     """On a busy machine, tf.data's tuning thread can sleep through its cancellation. The end of
     an epoch then waits for it, for up to a minute."""
     import tensorflow as tf

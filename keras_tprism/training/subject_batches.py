@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import keras
 import numpy as np
 
 from keras_tprism.errors import DataError
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.logic.columns import Frames
 
 
 class Neighbourhoods(keras.utils.PyDataset):
@@ -32,7 +31,7 @@ class Neighbourhoods(keras.utils.PyDataset):
         seed: Seeds the order.
     """
 
-    def __init__(self, layer: TPrismLayer, frame: Any, batch_size: int, seed: int = 0) -> None:
+    def __init__(self, layer: TPrismLayer, frame: Frames, batch_size: int, seed: int = 0) -> None:
         super().__init__()
         if batch_size < 1:
             raise ValueError(f"batch_size must be a positive integer. Received: {batch_size!r}")

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import keras
 import pandas as pd
 
 from keras_tprism.data.text import FilePath
+from keras_tprism.logic.columns import Rows
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import as_model
 from keras_tprism.training.model_files import require_model_path, save_model
@@ -42,12 +44,12 @@ class Training:
 
 def train(
     program: FilePath | None,
-    triples: Any,
-    valid: Any = None,
+    triples: Rows,
+    valid: Rows | Literal[False] | None = None,
     *,
     output: FilePath | None = None,
     checkpoint: FilePath | bool = True,
-    vocabulary: Any = None,
+    vocabulary: Rows | Sequence[Rows] | None = None,
     triples_as: str | None = None,
     seed: int = 0,
     verbose: bool = True,
