@@ -69,7 +69,7 @@ class Relation:
             if bound * self.bounds[column] < 2**63:
                 key = key * self.bounds[column] + table[numbers, column]
                 keys, bound = [*keys, column], bound * self.bounds[column]
-        order = np.argsort(key, kind="stable")
+        order = _stable_order(key, bound)
         numbers, lookup = numbers[order], key[order]
         if len(keys) < 2:
             lookup = np.append(0, np.cumsum(np.bincount(key, minlength=bound)))
@@ -97,3 +97,11 @@ class Relation:
         size = xp.length(facts[0])
         rows, places, index = self.matches(dict(enumerate(map(xp.ints, facts))), size)
         return xp.placed(xp.take(index.numbers, places), rows, size)
+
+
+def _stable_order(keys: Ints, bound: int) -> Ints:
+    """Sorting each key together with its position is several times faster than a stable argsort."""
+    count = max(len(keys), 1)
+    if bound * count >= 2**63:
+        return np.argsort(keys, kind="stable")
+    return np.sort(keys * count + np.arange(len(keys))) % count
