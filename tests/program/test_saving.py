@@ -54,6 +54,7 @@ def test_training_goes_on_in_a_fresh_process_without_prolog(triples, distmult, t
 
 def everything():
     """A model with each thing that a file must hold."""
+    keras.utils.set_random_seed(0)
     source = """
         values(coin, [h, t]).
         tensor_atom(w, [3, 3], symmetric).
