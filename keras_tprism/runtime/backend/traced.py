@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from keras_tprism.runtime.arrays import Array
 
 plain_python = tf.autograph.experimental.do_not_convert
-segment_sum = tf.math.unsorted_segment_sum
 segment_max = tf.math.unsorted_segment_max
 where = tf.where
 largest = tf.reduce_max
@@ -54,6 +53,19 @@ def _unshared(_: Callable, **arguments: object) -> Array:
 def take(array: Array, ids: Array) -> Array:
     """Rows of an array. Those of a variable give it a row-sparse gradient."""
     return tf.gather(array, ids)
+
+
+def segment_sum(data: Array, ids: Array, count: Size) -> Array:
+    """No id is negative. TensorFlow's own gradient allows for that, at twice the cost."""
+
+    @tf.custom_gradient
+    def summed(data: Array) -> tuple:
+        gradient = plain_python(lambda given: tf.gather(tf.convert_to_tensor(given), ids))
+        return tf.math.unsorted_segment_sum(data, ids, count), gradient
+
+    data = tf.convert_to_tensor(data)
+    traced = data.dtype.is_floating and not is_concrete(data)
+    return summed(data) if traced else tf.math.unsorted_segment_sum(data, ids, count)
 
 
 def weighted_sum(
