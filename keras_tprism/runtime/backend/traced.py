@@ -55,7 +55,7 @@ def take(array: Array, ids: Array) -> Array:
     return tf.gather(array, ids)
 
 
-def segment_sum(data: Array, ids: Array, count: Size) -> Array:
+def segment_sum(data: Array, ids: Array, count: Array) -> Array:
     """No id is negative. TensorFlow's own gradient allows for that, at twice the cost."""
 
     @tf.custom_gradient
