@@ -30,8 +30,8 @@ def path_rules(data: Splits) -> keras.Model:
     # Paths run over all the facts, but the goals to learn from are those that name a region.
     goals = data.train[data.train.iloc[:, 2].isin(REGIONS)]
     model = keras.Sequential([layer])
-    model.compile(keras.optimizers.Adam(0.05))
-    model.fit(layer.encode(goals), batch_size=128, epochs=10, verbose=0)
+    model.compile(keras.optimizers.Adam(0.3))
+    model.fit(layer.encode(goals), batch_size=128, epochs=30, verbose=0)
     return model
 
 

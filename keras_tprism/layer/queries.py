@@ -84,7 +84,9 @@ def proofs(state: LayerState, text: str, inputs: Mapping[str, ArrayLike], top: i
     program, limits = executable.program, executable.program.source.limits
     if not program.equations.graph.joins:
         return best_proofs(executable, text, inputs, top)
-    if limits.graph_size == Limits.graph_size:
+    # The search grounds all that a top drops, which may be most of the graph.
+    prunes = any(rule.construct == "top/3" for rule in program.equations.graph.rules)
+    if prunes and limits.graph_size == Limits.graph_size:
         source = replace(program.source, limits=replace(limits, graph_size=_MOST_GROUND_NODES))
         executable = executable.running(replace(program, source=source))
     try:

@@ -95,7 +95,7 @@ def test_a_child_that_hangs_is_killed(monkeypatch, tmp_path):
 def test_the_child_ends_when_its_parent_does(tmp_path):
     request = 'request(m, none, [m-"p :- repeat, fail, scalar(1)."], [], '
     (tmp_path / "request").write_text(
-        request + "options(false,false,false,0,600,99999999,9)).\nrows.\n"
+        request + "options(false,false,false,true,0,600,99999999,9)).\nrows.\n"
     )
     child = subprocess.Popen(
         [sys.executable, "-P", process._CHILD], cwd=tmp_path, stdin=subprocess.PIPE
