@@ -49,7 +49,7 @@ class Loop:
     on the seed and the epoch, so a resumed run takes the steps that an unbroken one would.
     """
 
-    unit, _steps_a_call = "epoch", _STEPS_A_CALL
+    unit, _steps_a_call, _noise = "epoch", _STEPS_A_CALL, 0.0
 
     def __init__(
         self,
@@ -174,7 +174,7 @@ class Loop:
         state, mrr = self.state, figures.get("val_mrr")
         history = [*state.history, figures]
         best, weights, stalled = state.best, state.weights, 0
-        if mrr is None or mrr >= history[best]["val_mrr"]:
+        if mrr is None or mrr >= max(x["val_mrr"] for x in history) - self._noise:
             best, weights = len(history) - 1, self._snapshot()
         if mrr is not None and state.history and mrr < _LEAST_GAIN * history[state.best]["val_mrr"]:
             stalled = state.stalled + 1
@@ -192,6 +192,7 @@ class ScheduledLoop(Loop):
     """A fixed number of steps of Adam, in a few rounds. It is for weights that all rows share."""
 
     unit, _steps_a_call = "step", 1
+    _noise = 0.01  # On few rows, so small a fall in MRR says less than the falling rate does.
 
     @property
     def _length(self) -> int:

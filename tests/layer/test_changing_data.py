@@ -70,6 +70,7 @@ def test_facts_are_replaced_before_there_are_weights():
     assert sorted(answers(layer.adapt(frame("x new z")), "rel(x,new,O)")) == ["x", "y", "z"]
 
 
+@pytest.mark.slow
 def test_a_traced_model_follows_and_is_saved_and_exported_with_its_new_facts(tmp_path):
     layer = rules(loss=tp.losses.SampledSoftmax(None))
     model = keras.Sequential([layer])

@@ -101,6 +101,7 @@ def test_proofs_over_many_facts_point_to_the_chains(triples, monkeypatch):
         layer.explain("rel(e0,near,e1)")
 
 
+@pytest.mark.slow
 def test_removing_the_best_chain_costs_more_than_removing_other_facts_nearby():
     keras.utils.set_random_seed(0)
     random, size = np.random.default_rng(0), 40

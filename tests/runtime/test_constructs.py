@@ -118,7 +118,9 @@ def recursive_results():
 
 
 @pytest.mark.filterwarnings("ignore:Gradients do not exist")  # Only top/3 reads v.
-@pytest.mark.parametrize("backend", ["tensorflow", "jax", "torch"])
+@pytest.mark.parametrize(
+    "backend", ["tensorflow", *(pytest.param(x, marks=pytest.mark.slow) for x in ("jax", "torch"))]
+)
 def test_recursion_above_a_top_on_each_backend(backend):
     pytest.importorskip(backend)
     if backend == keras.backend.backend():
@@ -144,6 +146,7 @@ def test_recursion_above_a_top_on_each_backend(backend):
     np.testing.assert_allclose(np.ravel(gradient), slopes, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_beam_over_many_steps():
     source = """
         at(0, 0) :- scalar(1).

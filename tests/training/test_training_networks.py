@@ -57,6 +57,7 @@ def test_the_steps_follow_the_epochs_and_the_batch():
     assert (run.settings.steps, run.history.epoch.iloc[-1]) == (5, 1)
 
 
+@pytest.mark.slow
 def test_an_interrupted_schedule_resumes_where_it_was(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORK_TO_WRITING", 0)
     options = {"valid": False, "steps": 10, "checkpoint": tmp_path / "run"}

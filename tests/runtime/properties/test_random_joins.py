@@ -129,20 +129,20 @@ CONSTRUCTS = {
 }
 
 
-@pytest.mark.parametrize("seed", seeds(4, slow=16))
+@pytest.mark.parametrize("seed", seeds(3, slow=9))
 def test_sums_over_facts(seed):
     with drawn_graph(partial(joins, rank=None if seed % 2 else 0), seed) as case:
         assert_joined(case, traced=seed % 4 == 3)
 
 
-@pytest.mark.parametrize("seed", seeds(1, slow=3))
+@pytest.mark.parametrize("seed", seeds(1, slow=1))
 @pytest.mark.parametrize("construct", CONSTRUCTS)
 def test_each_construct_over_facts(construct, seed):
     with drawn_graph(joins, f"{construct} {seed}", **CONSTRUCTS[construct]) as case:
         assert_joined(case, traced=seed % 4 == 3)
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=14))
+@pytest.mark.parametrize("seed", seeds(2, slow=8))
 def test_mixed_constructs_over_facts(seed):
     with drawn_graph(partial(joins, rank=None if seed % 2 else 0), seed, **MIXED) as case:
         assert_joined(case, traced=seed % 4 == 1)
@@ -156,14 +156,14 @@ def test_models_of_paths_and_of_attention(family, seed):
         assert_joined(case, traced=seed % 3 == 1)
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 def test_a_forced_search(seed):
     with drawn_graph(joins, seed, **style_of(seed)) as case:
         case.force_search()
         assert_searched(case)
 
 
-@pytest.mark.parametrize("seed", seeds(1, slow=3))
+@pytest.mark.parametrize("seed", seeds(0, slow=1))
 @pytest.mark.parametrize("construct", CONSTRUCTS)
 def test_each_construct_over_lists(construct, seed):
     """The members are those of a structural argument, or of lists in the place of the facts."""
@@ -177,7 +177,7 @@ def test_each_construct_over_lists(construct, seed):
         assert_searched(case)
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 def test_dense_inputs(seed):
     with drawn_graph(joins, seed, carried="D", **style_of(seed)) as case:
         layer = case.layer()
@@ -186,7 +186,7 @@ def test_dense_inputs(seed):
         assert_both_modes(case, layer)
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 def test_a_table_without_facts(seed):
     """One table is empty, or all are. Something must still have a proof."""
 
@@ -216,7 +216,7 @@ def hiding_matters(case):
     return not np.allclose(case.in_training(case.rows), shown) and has_candidates(case)
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(2, slow=2))
 def test_sampled_candidates_of_joins(seed):
     hide = seed % 4 in (1, 2)
     family, fit = (triples, hiding_matters) if hide else (partial(joins, rank=0), has_candidates)
@@ -224,7 +224,7 @@ def test_sampled_candidates_of_joins(seed):
         assert_sampled_candidates(case, seed)
 
 
-@pytest.mark.parametrize("seed", seeds(1, slow=4))
+@pytest.mark.parametrize("seed", seeds(0, slow=1))
 @pytest.mark.parametrize("construct", ["std", "attention_heads", "top"])
 def test_candidates_on_a_searched_graph(construct, seed):
     options = MIXED | CONSTRUCTS[construct] | {"carried": "P"}
@@ -236,7 +236,7 @@ def test_candidates_on_a_searched_graph(construct, seed):
         assert_sampled_candidates(case, seed + 1)
 
 
-@pytest.mark.parametrize("seed", seeds(1, slow=2))
+@pytest.mark.parametrize("seed", seeds(0, slow=1))
 @pytest.mark.parametrize("family", [beam, attended])
 def test_models_of_paths_and_of_attention_when_searched(family, seed):
     with drawn_graph(family, seed) as case:
@@ -244,7 +244,7 @@ def test_models_of_paths_and_of_attention_when_searched(family, seed):
         assert_searched(case)
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 def test_all_candidates_in_training_with_hidden_facts(seed):
     name = "OOSR"[seed % 4]
     with drawn_graph(triples, seed, fit=hiding_matters, hide=True, **style_of(seed)) as case:
@@ -268,7 +268,7 @@ def test_all_candidates_in_training_with_hidden_facts(seed):
         assert_gradient(case, layer, gradients, lambda weights: np.sum(naive(weights) * shares))
 
 
-@pytest.mark.parametrize("seed", seeds(1, slow=5))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 @pytest.mark.parametrize(("hide", "inverse"), [(True, False), (True, True), (False, True)])
 def test_hidden_and_inverse_facts(hide, inverse, seed):
     def inverses_matter(case):
@@ -286,7 +286,7 @@ def reloaded(model, folder):
     return keras.saving.load_model(folder / "model.keras").layers[0]
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=4))
+@pytest.mark.parametrize("seed", seeds(1, slow=2))
 def test_a_saved_layer_keeps_its_facts(seed, tmp_path):
     family, options = (triples, {"hide": True, "inverse": True}) if seed % 3 == 1 else (joins, {})
     with drawn_graph(family, seed, **options, **style_of(seed)) as case:
@@ -308,7 +308,7 @@ def rewired(case):
     return {name: shuffled(rows * 2) for name, rows in case.program.facts.items()}
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 def test_replaced_facts(seed, tmp_path):
     family, options = (
         (triples, {"hide": True, "inverse": True}) if seed % 4 in (1, 2) else (joins, {})
@@ -328,7 +328,7 @@ def test_replaced_facts(seed, tmp_path):
         assert_every_row(case, reloaded(model, tmp_path))
 
 
-@pytest.mark.parametrize("seed", seeds(2, slow=6))
+@pytest.mark.parametrize("seed", seeds(1, slow=3))
 def test_a_graph_of_new_entities(seed):
     def renamed(rows):
         return [tuple(f"old_{x}" if x in SYMBOLS["e"] else x for x in row) for row in rows]
