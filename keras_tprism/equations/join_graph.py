@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 
 from keras_tprism.equations.form import Equations, Kind, Product
 from keras_tprism.logic.graph import Atom, parameter
-from keras_tprism.logic.terms import Struct
+from keras_tprism.logic.terms import Struct, Term
 
 Variable: TypeAlias = int  # A placeholder's number. See `prolog/joins.pl`.
 
@@ -117,6 +117,13 @@ class Node:
         )
 
     @cached_property
+    def operators(self) -> frozenset[Term]:
+        """Those that it applies, at any depth."""
+        own = (body.product.rule.operators for body in self.bodies)
+        below = (call.node.operators for body in self.bodies for call in body.calls)
+        return frozenset().union(*own, *below)
+
+    @cached_property
     def relations(self) -> frozenset[str]:
         """The facts that it reads, at any depth."""
         found = (
@@ -161,7 +168,7 @@ def nodes_of(equations: Equations) -> list[Node]:
             JoinBody(product, n, tuple(_conditions(product, n, nodes)))
             for product, n in instances[number]
         ]
-        _ = node.pure, node.total, node.relations, node.reads_inputs  # From below: no recursion.
+        _ = node.pure, node.total, node.relations, node.reads_inputs, node.operators  # From below.
     return nodes
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import keras
 from keras import ops
@@ -65,6 +65,7 @@ _ACTIVATIONS = {
     for name in dir(keras.activations)
     if not name.startswith("_") and name not in ("get", "serialize", "deserialize", "threshold")
 }
+_PARTIAL = ("exp", "exponential", "log", "reciprocal", "sqrt")
 _BUILT_IN = _ACTIVATIONS | ELEMENTWISE | ON_LAST_INDEX | REDUCING
 
 
@@ -118,6 +119,10 @@ class Operators:
         if (operator, sizes) not in self._shapes:
             self._shapes[operator, sizes] = _result_shape(name, function, sizes)
         return self._shapes[operator, sizes]
+
+    def may_overflow(self, operators: Iterable[Term]) -> bool:
+        """Whether one of them may make infinity or NaN of a finite number."""
+        return any(x in self.given or x in _PARTIAL for x in operators)
 
     def is_repeatable(self, operator: Term) -> bool:
         """Whether two calls in training give the same result and leave no state behind."""

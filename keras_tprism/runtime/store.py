@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import keras
+import numpy as np
 from keras import ops
 from scipy import sparse
 
@@ -29,6 +30,8 @@ class Store:
 
     def set_constants(self, constants: Mapping[str, Constant]) -> None:
         self.given = constants
+        entries = (x.data if sparse.issparse(x) else x for x in constants.values())
+        self.finite = all(np.isfinite(x).all() for x in entries)
         self._constants: dict[str, Array] = {}
 
     def _constant(self, name: str) -> Array:

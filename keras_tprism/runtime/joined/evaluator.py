@@ -163,8 +163,10 @@ class JoinedEvaluation(Evaluation):
             if is_total(body) or not counts
             else cache(lambda: reduce(mul, (x() for x in counts)))
         )
-        masked = proofs if product.rule.operators else None
-        if masked:  # No proof is zero, and not what the operators make of zero.
+        below = (x for call in body.calls for x in call.node.operators)
+        finite = self.batch.store.finite and not self.batch.operators.may_overflow(below)
+        masked = proofs if product.rule.operators or (ring is REAL and not finite) else None
+        if masked:  # No proof is zero, and not what an operator or an infinity makes of zero.
             children = {n: [self._where(masked(), x, 1, opening)] for n, x in children.items()}
         site = _RowSite(
             product, body.instance, self.batch.dtype, self.batch, slots, opening, children

@@ -99,6 +99,19 @@ class Instances:
         body, dtype = self._bindings.body, self._products.batch.dtype
         return _TableSite(body.product, body.instance, dtype, self._bindings, table, self._shares)
 
+    def _safely_placed(self, n: int, factor: Factor) -> Placed:
+        """A smaller table has rows that are in no instance, where an infinity must not count.
+        One over the degree of an isolated node is such a value."""
+        bindings, batch, placed = self._bindings, self._products.batch, self._placed(n, factor)
+        called = (
+            x for call in bindings.body.calls if call.factor == n for x in call.node.operators
+        )
+        if batch.store.finite and not batch.operators.may_overflow(called):
+            return placed
+        # A projection of the instances themselves has no other rows.
+        exact = placed.home is None or bindings.table.projects_onto(placed.home)
+        return placed if exact else Placed(placed.at(bindings.table), bindings.table)
+
     def _placed(self, n: int, factor: Factor) -> Placed:
         """A factor's values, on the smallest table that determines them."""
         bindings, table = self._bindings, self._bindings.table
@@ -123,7 +136,7 @@ class Instances:
         product, table, batch = self._product, self._bindings.table, self._products.batch
         if batch.plans is not None:
             batch.plans.append((product, self._log))
-        factors = [self._placed(n, x) for n, x in enumerate(product.factors) if x.has_value]
+        factors = [self._safely_placed(n, x) for n, x in enumerate(product.factors) if x.has_value]
         factors = factors or [Placed(Operand(ops.ones((), batch.dtype), ()))]
         plan, later = Elimination(table, factors, product.free, self._log), frozenset[int]()
         linear = not product.rule.operators and product.rule.aggregate in ("sum", "mean")

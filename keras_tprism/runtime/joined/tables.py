@@ -39,6 +39,7 @@ class Table:
     ) -> None:
         self.size, self.estimate, self.key = size, max(estimate, 1.0), frozenset(key)
         self._ids, self._links, self._rows = dict(own), list(links), dict(links)
+        self._projections: list[Table] = []
 
     def ancestors(self) -> dict[Table, Table]:
         """This table and all that it links to, nearest first, each with the first link there."""
@@ -97,8 +98,13 @@ class Table:
         links = {table: xp.take(self.rows_in(table), first) for table in settled}
         table = Table(count, self.estimate_of(key), key, own, links)
         self._links.append(table)
+        self._projections.append(table)
         self._rows[table] = places
         return table
+
+    def projects_onto(self, table: Table) -> bool:
+        """Whether each row of `table` is known to be extended by one of this table."""
+        return table is self or table in self._projections
 
     def _smallest_with(self, columns: Collection[Column], homes: Collection[Table]) -> Table | None:
         settled = set(columns).union(*(home.columns() for home in homes))
