@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
-from collections.abc import Sized
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 import keras_tprism as tp
 from keras_tprism.data.text import read_text
-from keras_tprism.errors import UnknownPredicate
 from keras_tprism.program.frames import columns_named, variables_of
 from keras_tprism.training.layer_factory import LayerFactory
 
@@ -50,6 +47,26 @@ def read_facts(path: str, arguments: Namespace, layer: tp.TPrismLayer) -> pd.Dat
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
+def read_side_facts(path: str, arity: int, arguments: Namespace) -> pd.DataFrame:
+    """A file of `--facts`. What is said of it names the flags that apply to it."""
+
+    def reworded(message: object) -> str:
+        text = str(message).replace("header=True", "--facts-header")
+        return text.replace("header=False", "--no-facts-header")
+
+    try:
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always")
+            options = {"header": arguments.facts_header, "encoding": arguments.encoding}
+            frame = tp.read_triples(path, arity, **options)
+    except tp.DataError as error:
+        count = f" It was read as {arity} columns; for two, write --facts NAME/2=FILE."
+        raise tp.DataError(reworded(error) + count * (arity == 3)) from error
+    for doubt in doubts:
+        warnings.warn(reworded(doubt.message), doubt.category, stacklevel=1)
+    return frame
+
+
 def read_candidates(arguments: Namespace) -> list[str] | None:
     """The names in the file of `--candidates`."""
     if arguments.candidates is None:
@@ -68,7 +85,7 @@ def layer_options(arguments: Namespace) -> dict[str, Any]:
         name, _, arity = predicate.partition("/")
         if arity and not arity.isdecimal():
             raise ValueError(f"--facts takes a predicate like edge/2. Received: {predicate}")
-        facts[name] = tp.read_triples(path, int(arity or 3), encoding=arguments.encoding)
+        facts[name] = read_side_facts(path, int(arity or 3), arguments)
     return {
         "goal": arguments.goal,
         "index_ranges": dict(arguments.index_range),
@@ -81,9 +98,4 @@ def layer_options(arguments: Namespace) -> dict[str, Any]:
 
 def checked_layer(arguments: Namespace, options: dict[str, Any]) -> tp.TPrismLayer:
     """Compiles the program before any training facts are read. One row stands in for them."""
-    columns = arguments.columns or 3
-    row = pd.DataFrame([["a"] * (len(columns) if isinstance(columns, Sized) else columns)])
-    if arguments.triples_as is None:
-        with suppress(UnknownPredicate):
-            return tp.TPrismLayer(arguments.program, **options)
-    return LayerFactory.of(arguments.program, arguments.triples_as, options, row)[1]
+    return LayerFactory.of(arguments.program, arguments.triples_as, options)[1]

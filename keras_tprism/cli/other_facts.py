@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 import keras_tprism as tp
+from keras_tprism.cli.inputs import read_side_facts
 from keras_tprism.training.progress import Progress
 
 
@@ -22,7 +23,7 @@ def replace_facts(
         files.setdefault(_name(layer, predicate), []).append(path)
     for name, paths in files.items():
         arity, where = layer.program.source.facts[name].arity, ", ".join(paths)
-        frames = [tp.read_triples(path, arity, encoding=arguments.encoding) for path in paths]
+        frames = [read_side_facts(path, arity, arguments) for path in paths]
         frame = pd.concat(
             [x.set_axis(frames[0].columns, axis=1) for x in frames], ignore_index=True
         )

@@ -163,6 +163,7 @@ def _reader(parser: Parser) -> None:
         help="the names, or positions from 0, of the goal's columns; or their number",
     )
     add("--header", action=_YES_OR_NO, help="whether the first row is a header")
+    add("--facts-header", action=_YES_OR_NO, help="the same, for the files of --facts")
     add("--separator", type=_separator, metavar="CHAR", help="between cells; or tab, or space")
     add("--quoted", action=_YES_OR_NO, help='whether " encloses cells')
     add("--skip-lines", type=int, default=0, metavar="N", help="lines to ignore at the top")

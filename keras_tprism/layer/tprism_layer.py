@@ -209,6 +209,8 @@ class TPrismLayer(GrowingLayer):
         """
         zeros = arguments.chosen("unproved", unproved, "zero")
         self._state.adopt(encoding.adapted(self.program, frames, facts or {}, zeros))
+        if frames and self._objective and self._objective.opened:
+            encoding.warn_of_self_proofs(self.program, frames[0])
         if self.built:
             self._state.prepare(wait=True)
         return self

@@ -80,7 +80,7 @@ def _derived(
                 source.name,
             )
     declarations = replace(declarations, ranges={**answer.ranges, **declarations.ranges})
-    _check_goal(answer, declarations, f"\nThe facts are not joined: {fallback}" * bool(fallback))
+    _check_goal(answer, declarations, fallback)
     equations = derive(answer.goal, answer.graph, answer.roots, declarations, Known())
     reads_facts = answer.read_facts or bool(answer.goal.slots("structural"))
     program = CompiledProgram(source, asked, declarations, equations, answer.outline)
@@ -129,20 +129,21 @@ def _warn_of_labels(program: CompiledProgram) -> None:
         )
 
 
-def _check_goal(answer: SearchResult, declarations: Declarations, reason: str) -> None:
+def _check_goal(answer: SearchResult, declarations: Declarations, fallback: str | None) -> None:
     goal, hide = answer.goal, declarations.hide
-    if declarations.inverse and (
-        len(goal.columns) < 3 or goal.slots("lookup")[:3] != goal.columns[:3]
-    ):
+    invertible = len(goal.columns) >= 3 and goal.slots("lookup")[:3] == goal.columns[:3]
+    if fallback and (hide is not None or (declarations.inverse and not invertible)):
+        need = "A row can be hidden from itself" if hide else "Relations can have inverses"
+        raise ProgramError(f"{fallback}\n{need} only if the facts are joined, which this prevents.")
+    if hide is not None and not answer.graph.joins:
+        raise ProgramError(
+            f"hide={hide!r} needs facts that are joined in the step, but no proof of {goal.text} "
+            "reads any. Check that its recursive clauses can succeed: a counter needs `is`."
+        )
+    if declarations.inverse and not invertible:
         raise ProgramError(
             "inverse=True needs a goal whose first three columns are lookups: subject, relation "
             f"and object. Received: {goal.text}, whose arguments are {', '.join(goal.roles)}."
-            + reason
         )
-    if hide is not None and not (
-        answer.graph.joins and declarations.facts[hide].arity == len(goal.columns)
-    ):
-        raise ProgramError(
-            f"hide={hide!r} needs facts with the goal's columns, which are joined in the step."
-            + reason
-        )
+    if hide is not None and declarations.facts[hide].arity != len(goal.columns):
+        raise ProgramError(f"hide={hide!r} needs facts with the goal's columns: {goal.text}.")

@@ -150,7 +150,8 @@ check_call(_, _, _).
 similar(Name, Other/Arity) :-
     (   defined(Other/Arity)
     ;   relation(Other/Arity)
-    ;   member(Other/Arity, [tensor/2, operator/1, subgoal/2, msw/2, free/1, scalar/1])
+    ;   member(Other/Arity, [tensor/2, operator/1, subgoal/2, msw/2, free/1, scalar/1,
+                             aggregate/1, attention/1, top/3])
     ),
     ( Other == Name -> true ; atom_length(Name, Length), Length > 2, dwim_match(Name, Other) ).
 

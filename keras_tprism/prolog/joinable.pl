@@ -107,7 +107,7 @@ joinable(subgoal(Goal, Use), In, Joinable) :- !, called(Goal, Goal, Use, In, Joi
 joinable(top(K, X, Goal, Rival-Open), In, and(run(Held), and(Best, Same))) :-
     !,
     In = in(Id, _, Variables, _, _),
-    Held = joins:hold(Id, Variables, Rival),
+    Held = ( joins:tried(Id, Open), joins:hold(Id, Variables, Rival) ),
     called(Open, top(K, X, Goal), top(K, Rival), In, Best),
     compared(X = Rival, true, In, Same).
 joinable(Part, _, Part).
@@ -148,7 +148,7 @@ checked(Term, in(Id, _, _, _, _), run(joins:not_inspected(Id, Term))).
 compared(Test, Shown, in(Id, _, _, Deferred, _), either(Compares, Atom, Plain)) :-
     Test =.. [Name, A, B],
     ( memberchk(Name, [=, ==]) -> Fact = same(A, B) ; Fact = different(A, B) ),
-    Compares = joins:compares(Id, A, B),
+    Compares = joins:compares(Id, Name, A, B),
     Atom = atom(test, Shown, [], [fact(Fact)], Deferred = true),
     ( Shown == true -> Plain = run(Test) ; Plain = plain(Test) ).
 

@@ -42,7 +42,8 @@ at(List, Position, Element) :- nth1(Position, List, Element).
 negated(Clause, View, Arguments, Node) :-
     (   ground(View)
     ->  once(subgoal(Clause, [], View, Arguments, Node))
-    ;   refuse(Clause, "a variable under its negation is not yet bound")
+    ;   refuse(Clause, "a variable under its negation is not yet bound. Put the negation \c
+                        after what binds it")
     ).
 
 % Passed has a term for each argument, then the placeholders that lie deeper.
@@ -82,7 +83,7 @@ answers(Clause, Call, Answers) :-
     variant_sha1(Call, Key),
     (   answered(Key, Known)
     ->  (   Known == pending
-        ->  refuse(Clause, "it calls a goal that depends on itself")
+        ->  refuse(Clause, "it calls a goal that depends on itself. Bound it with a counter")
         ;   Answers = Known
         )
     ;   assertz(answered(Key, pending)),
@@ -120,7 +121,10 @@ produces(Steps, Position) :-
 count(Counter, Clause) :-
     flag(Counter, Count, Count + 1),
     most_steps(Most),
-    ( Count < Most -> true ; refuse(Clause, "it has too many different forms to be unrolled") ).
+    (   Count < Most
+    ->  true
+    ;   refuse(Clause, "it has too many forms to be unrolled. A counter needs a test, as N > 0")
+    ).
 
 no_head_inspects(Call) :-
     phrase(holes(Call, Open), Pairs),
@@ -154,8 +158,18 @@ hold(Clause, Variables, Term) :-
 
 one_symbol(Term) :- ( placeholder(Term) -> true ; ground(Term), \+ has_placeholder(Term) ).
 
+% A goal that is given a placeholder must mean the same as it does with a variable.
+tried(Clause, Goal) :-
+    general_call(Goal, Call, _),
+    answers(Clause, Call, _).
+
 % Fails where Prolog can tell now.
-compares(Clause, A, B) :-
+compares(Clause, Name, A, B) :-
+    Name \== (=), ( var(A) ; var(B) ),
+    !,
+    refuse(Clause, "it compares a variable that is not yet bound. Put the test after what binds \c
+                    it").
+compares(Clause, _, A, B) :-
     nonvar(A), nonvar(B), A \== B,
     has_placeholder(A-B),
     (   one_symbol(A), one_symbol(B)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from keras_tprism.data import split
 from keras_tprism.data.text import FilePath
-from keras_tprism.errors import DataError
+from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame, frames_of
 from keras_tprism.program.frames import in_goal_order
@@ -72,6 +72,11 @@ class TrainingJob:
             raise DataError("There are no rows to train on.")
         factory, layer = LayerFactory.of(program, triples_as, options, triples.iloc[:1])
         goal = layer.program.goal
+        if not goal.roles or "dense" in goal.roles:
+            raise ProgramError(
+                f"the goal {goal.text} must have a variable for each column of the facts, and no "
+                "dense input. Train any other in a Keras model of your own."
+            )
         triples = in_goal_order(goal, triples)
         valid = valid if valid is None or valid is False else in_goal_order(goal, valid)
         parts = parts_of(layer.program)

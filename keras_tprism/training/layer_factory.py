@@ -40,23 +40,37 @@ class LayerFactory:
         program: FilePath | None,
         triples_as: str | None,
         options: Mapping[str, Any],
-        row: pd.DataFrame,
+        row: pd.DataFrame | None = None,
     ) -> tuple[LayerFactory, TPrismLayer]:
         """Also compiles the program, with one row to stand in for the training rows.
 
-        Without `triples_as`, those are its one undefined predicate of as many arguments, if any.
+        Without `triples_as`, those are its one undefined predicate, if it has the goal's arity.
         """
-        factory = cls(program, triples_as, options)
-        try:
-            return factory, factory.plain(row)
-        except UnknownPredicate as error:
-            if triples_as is not None or error.arity != row.shape[1]:
-                raise
-            factory = cls(program, error.name, options)
+        missing: list[UnknownPredicate] = []
+        given = dict(options.get("facts") or {})
+        while True:
+            stand_ins = {x.name: _stand_in(x.arity, row) for x in missing}
             try:
-                return factory, factory.plain(row)
-            except UnknownPredicate:
-                raise error from None
+                layer = TPrismLayer(
+                    program, **{**options, "facts": given | stand_ins, "loss": None}
+                )
+                break
+            except UnknownPredicate as error:
+                if not error.arity or error.name in given | stand_ins:
+                    raise
+                missing.append(error)
+            except ProgramError:
+                for fault in missing:  # A misspelt call leaves its predicate a second goal.
+                    if "Did you mean" in str(fault):
+                        raise fault from None
+                raise
+        width = len(layer.program.goal.columns)
+        fitting = [x.name for x in missing if x.arity == width]
+        name = triples_as or (fitting[0] if len(fitting) == 1 else None)
+        for fault in (x for x in missing if x.name != name):
+            raise fault
+        factory = cls(program, name, options)
+        return factory, layer if name is None else factory.plain(_stand_in(width, row))
 
     def plain(self, train: pd.DataFrame, **chosen: Any) -> TPrismLayer:
         """The layer, not yet adapted."""
@@ -65,13 +79,7 @@ class LayerFactory:
             numbered = train.set_axis(range(train.shape[1]), axis=1)  # They have the goal's order.
             facts = {**(options.get("facts") or {}), self.triples_as: numbered}
             options |= {"facts": facts, "hide": self.triples_as if self.hide else None}
-        layer = TPrismLayer(self.program, **options)
-        if not layer.roles or "dense" in layer.roles.values():
-            raise ProgramError(
-                f"the goal {layer.goal} must have a variable for each column of the facts, and no "
-                "dense input. Train any other in a Keras model of your own."
-            )
-        return layer
+        return TPrismLayer(self.program, **options)
 
     def profile(self, train: pd.DataFrame) -> ProgramProfile:
         """Compiles the program on a few rows, to see what it is like."""
@@ -109,6 +117,12 @@ class LayerFactory:
             inverse=settings.inverse,
             seed=seed,
         ).adapt(*frames)
+
+
+def _stand_in(width: int, row: pd.DataFrame | None) -> pd.DataFrame:
+    if row is not None and row.shape[1] == width:
+        return row.set_axis(range(width), axis=1)
+    return pd.DataFrame([["a"] * width])
 
 
 def entities_in(rows: pd.DataFrame) -> int:

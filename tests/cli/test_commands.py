@@ -123,3 +123,15 @@ def test_an_error_is_a_message_and_a_status(command, line, message):
     shown = command(line, status=1)
     assert re.match(f"error: .*{message}", shown.err), shown.err
     assert not shown.out
+
+
+def test_pairs_train_beside_a_side_table_with_a_header(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("likes.csv").write_text(
+        "".join(f"u{u},i{(u + n) % 5}\n" for u in range(5) for n in (0, 1))
+    )
+    Path("tags.csv").write_text("item,tag\n" + "".join(f"i{n},t{n % 2}\n" for n in range(5)))
+    Path("rec.pl").write_text("rec(U,I) :- likes(U,J), tag(J,T), tag(I,T), tensor(w(T),[]).")
+    flags = "--facts tag/2=tags.csv --facts-header --no-valid --epochs 1"
+    assert "as likes/2" in command(f"train rec.pl likes.csv -o m.keras {flags}").err
+    assert tp.load_model("m.keras").layers[0].symbols("I") == [f"i{n}" for n in range(5)]

@@ -1,5 +1,7 @@
 """What is in no instance has no bearing on a join, whatever its value."""
 
+import warnings
+
 import keras
 import numpy as np
 import pandas as pd
@@ -89,3 +91,38 @@ def test_each_semiring_joins(semiring, value):
     )
     assert layer.roles == {"X": "lookup"}
     np.testing.assert_allclose(layer.query("m(a)"), value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("test", ["\\+ bad(Y)", "Y \\= S"])
+def test_a_test_before_its_binding_means_what_it_does_in_prolog(test):
+    source = f"""
+        far(S,O) :- top(4,X,one(S,X)), edge(X,O), scalar(1).
+        far(S,O) :- edge(S,O), bad(S), scalar(1).
+        one(S,Y) :- {test}, edge(S,Y), scalar(1).
+    """
+    layer = tp.TPrismLayer(source=source, facts={"edge": EDGES, "bad": ["z"]})
+    assert "not yet bound" in layer.program.fallback
+    assert layer.query("far(a,c)") == 0
+
+
+def test_rows_that_are_their_own_facts_get_a_warning():
+    options = {"facts": {"edge": EDGES}, "loss": tp.losses.SampledSoftmax()}
+    source = "link(X,Y) :- edge(X,Y), tensor(w,[])."
+    with pytest.warns(UserWarning, match="hide='edge'"):
+        tp.TPrismLayer(source=source, **options).adapt(EDGES)
+    with warnings.catch_warnings(action="error"):
+        tp.TPrismLayer(source=source, hide="edge", **options).adapt(EDGES)
+        tp.TPrismLayer(source=source, **options).adapt([*EDGES, ("c", "a")])
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [("N > 0, M = N-1", "needs `is`"), ("M is N-1", "line 3.*N > 0"), ("M = N", "line 3.*counter")],
+)
+def test_a_faulty_counter_is_named_before_hide(step, message):
+    source = f"""link(X,Y) :- walk(2,X,Y).
+        walk(0,X,X) :- tensor(w,[]).
+        walk(N,X,Z) :- {step}, walk(M,X,Y), edge(Y,Z).
+        link(_,_) :- scalar(0)."""
+    with pytest.raises(tp.ProgramError, match=message):
+        tp.TPrismLayer(source=source, facts={"edge": EDGES}, hide="edge")

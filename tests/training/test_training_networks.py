@@ -105,3 +105,9 @@ def test_embeddings_and_a_network_are_trained_apart_and_then_weighed(tmp_path, m
 def test_models_that_are_not_independent_are_trained_together(old, new):
     layer = tp.TPrismLayer(source=BOTH.replace(old, new), facts={"link": families("x", 2)})
     assert parts_of(layer.program) == []
+
+
+def test_a_forgotten_side_table_is_named_and_not_the_training_rows():
+    source = "rel(S,R,O) :- link(S,_,O), \\+ banned(O), tensor(w(R),[])."
+    with pytest.raises(tp.ProgramError, match="unknown predicate banned/1"):
+        trained(source)
