@@ -51,9 +51,8 @@ class LayerFactory:
         while True:
             stand_ins = {x.name: _stand_in(x.arity, row) for x in missing}
             try:
-                layer = TPrismLayer(
-                    program, **{**options, "facts": given | stand_ins, "loss": None}
-                )
+                trial: dict[str, Any] = {**options, "facts": given | stand_ins, "loss": None}
+                layer = TPrismLayer(program, **trial)
                 break
             except UnknownPredicate as error:
                 if not error.arity or error.name in given | stand_ins:
