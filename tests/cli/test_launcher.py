@@ -47,6 +47,6 @@ def test_a_killed_run_resumes_and_ctrl_c_saves_it_without_noise(tmp_path):
     assert not (tmp_path / "m.keras").exists()
     out, lines, status = stopped_by(signal.SIGINT)
     starts = [line.split()[0] for line in lines if not line.startswith("Epoch")]
-    assert starts == ["Training", "inverse", "Resuming", "Interrupted."]
+    assert starts == ["Read", "Device:", "Training", "inverse", "Resuming", "Interrupted."]
     assert (status, json.loads(out)["stopped"]) == (130, "interrupted")
     assert "austria" in tp.load_model(tmp_path / "m.keras").layers[0].symbols("S")
