@@ -124,7 +124,10 @@ def check_others(folder, name):
         loaded.fit(inputs, labels, shuffle=False, verbose=0)
         assert int(loaded.optimizer.iterations) == 3
         loss = loaded.layers[0].get_config()["loss"]
-        if not (loss and "negatives" in loss["config"]):  # Each backend draws its own samples.
+        random = (loss and "negatives" in loss["config"]) or "dropout" in loaded.layers[
+            0
+        ].equations()
+        if not random:  # Each backend draws its own samples and masks.
             np.testing.assert_allclose(loaded.predict(inputs, verbose=0), expected["next"], **close)
     return len(others)
 

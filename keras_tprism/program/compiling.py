@@ -97,7 +97,8 @@ def _invertible(program: CompiledProgram) -> tuple[str, ...]:
         first, middle, last = (vocabularies[fact_axis(name, column)] for column in range(3))
         values = declarations.facts[name].values
         linked = first is last or middle is relations or not set(values[0]).isdisjoint(values[2])
-        return linked and middle is not entities and (entities in (first, last) or not wide[1:])
+        theirs = entities in (first, last) or (entities.ids(values[0]) >= 0).any()
+        return bool(linked and middle is not entities and (theirs or not wide[1:]))
 
     return tuple(x for x in wide if x not in declarations.inverted and is_like_the_goal(x))
 
