@@ -107,3 +107,11 @@ def obstacle(equations: Equations) -> ProgramError | None:
                     "it leaves a variable open in a subgoal whose facts do not give it a value."
                 )
     return None
+
+
+def reaches(equations: Equations, slot: int) -> bool:
+    """Whether facts lead a clause of the goal to a variable's values, so that not all are tried."""
+    if not equations.graph.joins:
+        return False
+    root, order = nodes_of(equations)[equations.roots[0]], JoinOrder(equations.facts)
+    return any(order.covers(x, frozenset(root.parameters) - {slot}, [slot]) for x in root.bodies)

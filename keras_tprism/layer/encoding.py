@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from keras_tprism.equations.form import fact_axis
+from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Frames, Rows, columns_of, streamed
 from keras_tprism.program import CompiledProgram
@@ -90,6 +91,8 @@ def _warn_of_strangers(
 def warn_of_self_proofs(program: CompiledProgram, frame: Frames) -> None:
     """Training rows that are among the facts would each learn to prove themselves."""
     if program.declarations.hide or not program.equations.facts or isinstance(frame, Iterator):
+        return
+    if not reaches(program.equations, program.goal.columns[-1]):
         return
     rows = in_goal_order(program.goal, frame)
     columns = columns_of(rows.iloc[:: len(rows) // _SAMPLE + 1])

@@ -9,8 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_tprism.equations.form import Equations, Factor
-from keras_tprism.equations.join_graph import nodes_of
-from keras_tprism.equations.join_order import JoinOrder
+from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.runtime.batch import Opening, PlanLog
@@ -80,19 +79,9 @@ class ProgramProfile:
             work_a_pair=max(1, sum(x.cost + _ENTRY_WORK * x.size for x in crossed) / pairs),
             entries_a_pair=max([pairs, *(x.size for x in crossed)]) / pairs,
             entries_a_row=max([_ROWS, *widths]) / _ROWS,
-            network=not (linear or labelled) and _reaches(layer, answers[-1]),
+            network=not (linear or labelled) and reaches(equations, list(roles).index(answers[-1])),
             shapes={x.name: layout.shape(x.axes[x.keys :]) for x in weights},
         )
-
-
-def _reaches(layer: TPrismLayer, answer: str) -> bool:
-    """Whether some clause of the goal is led to its answers by facts, and does not try them all."""
-    equations = layer.program.equations
-    if not equations.graph.joins:
-        return False
-    root, slot = nodes_of(equations)[equations.roots[0]], equations.goal.variables.index(answer)
-    order, bound = JoinOrder(equations.facts), frozenset(root.parameters) - {slot}
-    return any(order.covers(body, bound, [slot]) for body in root.bodies)
 
 
 def joined_work(layer: TPrismLayer, rows: np.ndarray, answer: str) -> float:
