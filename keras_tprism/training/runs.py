@@ -57,8 +57,8 @@ def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:
     layer, done = job.layer(), list[Outcome]()
     store = layer.executable().store
     rest = set(store.weights).difference(*(part.weights for part in job.parts))
-    for name in rest.union(*(part.weights for part in job.parts)):
-        store.weights[name].assign(np.zeros(store.weights[name].shape))
+    for weight in store.weights.values():
+        weight.assign(np.zeros(weight.shape))
     for n, part in enumerate(job.parts):
         try:
             done.append(run(job.of_part(part), path and f"{os.fspath(path)}.{n + 1}"))

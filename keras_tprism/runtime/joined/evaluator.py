@@ -14,7 +14,7 @@ from operator import mul
 from keras import ops
 
 from keras_tprism.equations.form import Equations, fact_axis
-from keras_tprism.equations.join_graph import JoinBody, Node, Variable, is_total, nodes_of
+from keras_tprism.equations.join_graph import JoinBody, Node, Variable, nodes_of
 from keras_tprism.equations.join_order import JoinOrder
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
@@ -158,11 +158,7 @@ class JoinedEvaluation(Evaluation):
                 labelled(x.array, x.renamed(own, here).labels) for x in child.parts
             ]
             counts += [child.proofs] if child.proofs else []
-        proofs = (
-            None
-            if is_total(body) or not counts
-            else cache(lambda: reduce(mul, (x() for x in counts)))
-        )
+        proofs = cache(lambda: reduce(mul, (x() for x in counts))) if counts else None
         below = (x for call in body.calls for x in call.node.operators)
         finite = self.batch.store.finite and not self.batch.operators.may_overflow(below)
         masked = proofs if product.rule.operators or (ring is REAL and not finite) else None
