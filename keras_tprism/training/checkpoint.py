@@ -52,17 +52,23 @@ class Checkpoint:
     def save(self, state: State, variables: Sequence[keras.Variable]) -> None:
         """Writes the file, unless that would take more than a tenth of the run's time."""
         start = time.monotonic()
-        if start < self._due:
+        if not self._is_due():
             return
-        notes = json.dumps([self._fingerprint, state.history, state.best, state.stalled])
-        arrays = {f"variable_{n}": ops.convert_to_numpy(x) for n, x in enumerate(variables)}
-        arrays |= {f"best_{n}": x for n, x in enumerate(state.weights)}
         try:
-            with replacing(self.path) as draft, open(draft, "wb") as file:
-                np.savez(file, notes=notes, **arrays)
+            self._write(self.path, state, variables)
         except TPrismError as error:
             warnings.warn(f"{error} Training goes on without a new checkpoint.", stacklevel=2)
         self._due = start + (time.monotonic() - start) * _WORK_TO_WRITING
+
+    def _is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def _write(self, path: Path, state: State, variables: Sequence[keras.Variable]) -> None:
+        notes = json.dumps([self._fingerprint, state.history, state.best, state.stalled])
+        arrays = {f"variable_{n}": ops.convert_to_numpy(x) for n, x in enumerate(variables)}
+        arrays |= {f"best_{n}": x for n, x in enumerate(state.weights)}
+        with replacing(path) as draft, open(draft, "wb") as file:
+            np.savez(file, notes=notes, **arrays)
 
     def restore(self, variables: Sequence[keras.Variable]) -> State:
         """Assigns the saved variables and returns the state, or else the state of a new run."""
