@@ -28,10 +28,17 @@ class ProgramError(TPrismError):
 
 
 class UnknownPredicate(ProgramError):
-    """A clause calls `name/arity`, which neither the program nor the facts define."""
+    """A clause calls `name/arity`, which neither the program nor the facts define.
+
+    Attributes:
+        near: The predicate of which it may be a misspelling.
+        undefined: An error like this for each such predicate of the program, this one's first.
+    """
 
     name: str
     arity: int
+    near: str | None
+    undefined: tuple[UnknownPredicate, ...]
 
 
 class DataError(TPrismError, ValueError):
