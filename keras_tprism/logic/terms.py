@@ -59,6 +59,12 @@ class Decimal(float):
     spelling: str
 
 
+class Written(str):
+    """A compound term as text. In a cell it is read as that term, and not as an atom."""
+
+
+ANY = Var("_")  # What an empty cell stands for, where it is summed over.
+
 _SYMBOLS = r"[-+*/\\^<>=~:.?@#&$]+"
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>-?\d+(?:\.\d+(?:Inf|NaN)?)?(?:[eE][-+]?\d+)?)(?!\w)
@@ -237,6 +243,13 @@ def readable(symbol: Term) -> Term:
     if isinstance(symbol, Struct):
         return f"{symbol.name}({','.join(str(readable(part)) for part in symbol.args)})"
     return symbol
+
+
+def as_cell(term: Term) -> Term:
+    """A term as it would stand in a DataFrame from which it can be read again."""
+    if isinstance(term, tuple):
+        return tuple(map(as_cell, term))
+    return Written(show(term)) if isinstance(term, Struct) else term
 
 
 def is_ground(term: Term) -> bool:
