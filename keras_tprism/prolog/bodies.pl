@@ -1,4 +1,4 @@
-:- module(bodies, [parse_clauses/0, tensor_clause/4, body_part/2, conditional/4]).
+:- module(bodies, [parse_clauses/0, tensor_clause/4, body_part/2, body_parts//1, conditional/4]).
 :- use_module(reply).
 :- use_module(calls).
 
@@ -76,7 +76,11 @@ conditional(Body, Arrow, If, Then) :-
 
 %!  body_part(+Parsed, -Part) is nondet.
 %   Part is an atom or a plain goal of Parsed. A condition is a plain goal.
-body_part(and(A, B), Part) :- !, ( body_part(A, Part) ; body_part(B, Part) ).
-body_part(or(A, B), Part) :- !, ( body_part(A, Part) ; body_part(B, Part) ).
-body_part(if(_, If, A, B), Part) :- !, ( Part = plain(If) ; body_part(or(A, B), Part) ).
-body_part(Part, Part).
+body_part(Parsed, Part) :- phrase(body_parts(Parsed), Parts), member(Part, Parts).
+
+%!  body_parts(+Parsed)// is det.
+%   All of them in order. They share their variables with Parsed.
+body_parts(and(A, B)) --> !, body_parts(A), body_parts(B).
+body_parts(or(A, B)) --> !, body_parts(A), body_parts(B).
+body_parts(if(_, If, A, B)) --> !, [plain(If)], body_parts(or(A, B)).
+body_parts(Part) --> [Part].

@@ -47,8 +47,9 @@ compile_joinable(Id, Head, Parsed, Names) :-
     foldl([Equality, Rest, and(in_head(Equality), Rest)]>>true, Equalities, Parsed, Body),
     term_variables(Linear-Body, Variables),
     joinable(Body, in(Id, Names, Variables, _, Linear-Body), Joinable),
-    convlist_parts(tensor_name, Parsed, Tensors),
-    convlist_parts(inspected, Parsed, Inspected),
+    phrase(body_parts(Parsed), Parts),
+    convlist(tensor_name, Parts, Tensors),
+    convlist(inspected, Parts, Inspected),
     assertz(joins:head(Linear, Id)),
     Checked = and(Joinable, run(joins:only_keys(Id, Tensors, Inspected))),
     compile_clause(Id, Linear, Checked, Names, true).
@@ -71,16 +72,6 @@ linear_all([], [], Seen, Seen) --> [].
 linear_all([Term|Terms], [Part|Parts], Seen0, Seen) -->
     linear(Term, Part, Seen0, Seen1),
     linear_all(Terms, Parts, Seen1, Seen).
-
-convlist_parts(Pick, Parsed, Picked) :-
-    phrase(parts(Parsed), Parts),
-    convlist(Pick, Parts, Picked).
-
-parts(Parsed) -->
-    (   { memberchk(Parsed, [and(A, B), or(A, B), if(_, _, A, B)]) }
-    ->  parts(A), parts(B)
-    ;   [Parsed]
-    ).
 
 tensor_name(tensor(Name, _), Name).
 
