@@ -98,7 +98,7 @@ part_use(Part, Place, Use) :-
 %   In a tensor's Name, the followed variable is a `key` or a `dense` input, and is not inspected.
 key_use(Name, How) :-
     compound(Name),
-    (   ( Name == in('$followed') ; Name == get(in, '$followed') )
+    (   ( Name == in('$followed') ; Name == get(in, '$followed') ; Name == onehot(in('$followed')) )
     ->  How = dense
     ;   ( Name = onehot(Key) -> Key == '$followed' ; \+ is_list(Name) ),
         \+ shape_depends_on_key(Name),

@@ -149,6 +149,13 @@ describe(tensor(Name, Indices), Clause) :-
 describe(switch(Switch, Values), _) :- reply(switch(Switch, Values)).
 describe(fact(Fact), _) :- reply(name(Fact)).
 describe(outcome(N), _) :- reply(name(N)).
+describe(scalar(Expression), Clause) :-  % Beyond a float, the log semiring needs the exponent.
+    ground(Expression),
+    Expression = exp(Power),
+    catch(Number is float(Power), Error, raised(Clause, Error)),
+    abs(Number) > 700,
+    !,
+    reply(name(exp(Number))).
 describe(scalar(Expression), Clause) :-
     require_ground(Clause, Expression, "the argument of scalar/1"),
     catch(Number is float(Expression), Error, raised(Clause, Error)),
