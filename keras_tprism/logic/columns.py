@@ -13,6 +13,7 @@ import pandas as pd
 from keras_tprism.errors import DataError
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Ints
+from keras_tprism.logic.spelling import as_integer
 from keras_tprism.logic.terms import Term
 
 _CHUNK_ROWS = 2**20
@@ -127,9 +128,9 @@ def in_chunks(data: Frames) -> Iterator[pd.DataFrame]:
             yield frame.iloc[start : start + _CHUNK_ROWS]
 
 
-def columns_of(frame: pd.DataFrame) -> list[Column]:
-    """Checks and factorises every column."""
-    return [_column(frame.iloc[:, n]) for n in range(frame.shape[1])]
+def columns_of(frame: pd.DataFrame, blanks: bool = False) -> list[Column]:
+    """Checks and factorises every column. With `blanks`, what is empty is `terms.ANY`."""
+    return [_column(series, blanks) for _, series in frame.items()]
 
 
 def _distinct(cells: list[Term]) -> tuple[Ints, list[Term]]:
@@ -138,41 +139,50 @@ def _distinct(cells: list[Term]) -> tuple[Ints, list[Term]]:
     return codes.astype(np.int64), [cells[n] for n in np.unique(codes, return_index=True)[1]]
 
 
-def _column(series: pd.Series) -> Column:
+def _column(series: pd.Series, blanks: bool) -> Column:
     if series.dtype == object and pd.api.types.infer_dtype(series) not in ("string", "integer"):
         # Lists cannot be hashed, and 1, 1.0 and True are one key in Python but three terms.
-        cells = [_term(cell, series, position) for position, cell in enumerate(series)]
+        cells = [_term(cell, series, position, blanks) for position, cell in enumerate(series)]
         codes, values = _distinct(cells)
         return Column(series.name, values, codes, series.index)
     # pandas would check its own array of Python strings cell by cell again, several times over.
     text = isinstance(series.dtype, pd.StringDtype)
     bare = text and getattr(series.dtype, "storage", None) == "python"
     codes, uniques = pd.factorize(np.asarray(series.array) if bare else series)
-    if (codes < 0).any():
-        _term(None, series, int(np.argmax(codes < 0)))
+    empty = codes < 0
+    last = [_term(None, series, int(np.argmax(empty)), blanks)] if empty.any() else []
     values = uniques.tolist()
     plain = text and all(values)
     for code, value in enumerate(() if plain else values):
         if not (type(value) is int or (type(value) is str and value)):
-            values[code] = _term(value, series, None)
+            values[code] = _term(value, series, None, blanks)
+    if last:  # pandas makes floats of the integers in a column with an empty cell.
+        whole = list(map(as_integer, values))
+        values = (values if float in map(type, whole) else whole) + last
+        codes = codes % len(values)
     return Column(series.name, values, codes.astype(np.int64), series.index)
 
 
-def _term(cell: object, series: pd.Series, position: int | None, depth: int = 0) -> Term:
+def _term(
+    cell: object, series: pd.Series, position: int | None, blanks: bool, depth: int = 0
+) -> Term:
     if isinstance(cell, np.generic | np.ndarray):
         cell = cell.tolist()
     if isinstance(cell, list | tuple):
         if depth == terms.MOST_NESTING:
             problem = f"lists are nested more than {depth} deep, which is the limit on term depth."
             raise _error(series.index, position or 0, series.name, None, problem)
-        return tuple(_term(item, series, position, depth + 1) for item in cell)
+        return tuple(_term(item, series, position, blanks, depth + 1) for item in cell)
     if isinstance(cell, bool):
         return "true" if cell else "false"
     if isinstance(cell, str | int | float) and cell == cell and (depth or cell != ""):
-        return cell
+        return terms.parse(cell) if isinstance(cell, terms.Written) else cell
+    empty = (isinstance(cell, str) and not cell) or pd.isna(cell) is True
+    if empty and blanks:
+        return terms.ANY
     if position is None:
         position = int(np.argmax((series == cell).to_numpy()))
-    if (isinstance(cell, str) and not cell) or pd.isna(cell) is True:
+    if empty:
         problem = (
             "the cell is empty. Fill it or drop the row. pandas reads NA, nan and null as empty "
             "unless told keep_default_na=False; tp.read_triples keeps them."
