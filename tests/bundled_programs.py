@@ -68,6 +68,9 @@ def case(name):
             return likelihood(name, pd.DataFrame({"words": [["stars", "shine", "near", "stars"]]}))
         case "hmm":
             return likelihood(name, pd.DataFrame({"letters": [list("ab"), list("bab")]}))
+        case "crf":
+            layer = tp.TPrismLayer("crf.pl", semiring="log", loss=tp.losses.NegativeLogLikelihood())
+            return [layer], [rng.random((2, 4, 3), "float32"), rng.integers(3, size=(2, 4))], None
         case "markov_chain":
             return likelihood(name, pd.DataFrame([["a", 1, "b"], ["b", 2, "a"]]))
         case "many_digit_addition":

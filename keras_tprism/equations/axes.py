@@ -60,6 +60,10 @@ class Axes:
         self.add(axis)
         return self._by_size.subset(axis)
 
+    def of_input(self, axis: str) -> bool:
+        """Whether it has the size of an axis of a dense input."""
+        return any(peer.startswith("$in(") for peer in self.peers(axis))
+
     def _require_equal(
         self, axis: str, one: tuple[int, str], other: tuple[int, str], clause: Clause | None
     ) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from keras_tprism.equations.axes import Axes
@@ -15,10 +15,14 @@ from keras_tprism.equations.form import (
     Tensor,
     axis_of,
     fact_axis,
+    ids_axis,
+    input_axis,
+    kept_axes,
     parameter_axis,
     variable_axis,
 )
 from keras_tprism.equations.naming import Reference
+from keras_tprism.equations.sequences import Shifts
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Atom, Goal, Rule, parameter
 
@@ -34,10 +38,6 @@ class Body:
     result: tuple[str, ...]
     result_axes: tuple[str, ...]
     slots: frozenset[int]
-
-
-def input_axis(variable: str, position: int) -> str:
-    return axis_of(f"$in({variable})", position)
 
 
 def free_indices(shown: Sequence[str]) -> tuple[str, ...]:
@@ -56,6 +56,7 @@ class BodyReader:
     inputs: Mapping[int, tuple[int | None, ...]]  # The dense inputs' shapes, where known.
     hints: Mapping[str, int]  # Sizes that an earlier pass found.
     axes: Axes
+    shifts: Shifts
 
     def read(self, rule: Rule, operands: Sequence[Reference | int]) -> Body:
         """`operands` has a kind's number for each subgoal, and a reference for each name."""
@@ -71,6 +72,13 @@ class BodyReader:
                 factor, own = self._binding(rule, atom, offset, operands), ()
             else:
                 factor, own = self._atom(rule, atom, offset, operand)
+            indices, shifts = self.shifts.split(factor.indices)
+            factor = replace(factor, indices=indices, shifts=shifts)
+            if shifts and (factor.kind == "onehot" or len(set(indices)) < len(indices)):
+                raise rule.clause.error(
+                    f"an index of {atom.text} cannot be shifted here. Give it a clause of its own "
+                    "with distinct plain indices, and shift those in subgoal/2."
+                )
             for index, axis in zip(factor.indices, own, strict=True):
                 self.axes.places.setdefault(axis, (index, rule.clause))
                 if atom.indices is not None and index in self.declarations.ranges:
@@ -151,8 +159,12 @@ class BodyReader:
             variable = self.goal.variables[to.source]
             own = tuple(input_axis(variable, n) for n in range(len(indices)))
             given, origin = self.inputs.get(to.source), f"in the input {variable}"
-            if given == (1,) and not indices:
+            if to.view == "ids":
+                own = (*own[:-1], ids_axis(variable))
+            if given == (1,) and len(indices) == (to.view == "ids"):
                 given = ()
+            if given is not None and to.view != "values":
+                given = (*given, None) if to.view == "ids" else given[: len(indices)]
         else:
             tensor = self.tensors[str(to.source)]
             key_axes, own = tensor.axes[: len(to.keys)], tensor.axes[len(to.keys) :]
@@ -171,7 +183,7 @@ class BodyReader:
             self._fix(rule, atom, own, to.shape, f"in the declaration of {atom.text}")
         kind: Literal["onehot", "input", "tensor"]
         kind = "onehot" if to.kind == "onehot" else "input" if to.kind == "input" else "tensor"
-        return Factor(kind, to.source, indices, to.keys, key_axes, offset), own
+        return Factor(kind, to.source, indices, to.keys, key_axes, offset, view=to.view), own
 
     def _fix(
         self, rule: Rule, atom: Atom, axes: Sequence[str], shape: Sequence[int | None], origin: str
@@ -182,7 +194,7 @@ class BodyReader:
                 f"{list(shape)} {origin}. Give one index for each axis."
             )
         for axis, size in zip(axes, shape, strict=True):
-            if size is not None:
+            if size:  # An axis without entries is one of any size.
                 self.axes.fix(axis, size, origin, rule.clause)
 
     @staticmethod
@@ -216,8 +228,11 @@ class BodyReader:
                 continue
             extra = tuple(f"{name}{n + 1}" for n in range(len(indices), len(change)))
             indices = (indices + extra)[: len(change)]
-            axes = tuple(axis_of(f"${name}{list(sizes)}", n) for n in range(len(change)))
-            for index, axis, size in zip(indices, axes, change, strict=True):
-                self.axes.places.setdefault(axis, (index, rule.clause))
-                self.axes.fix(axis, size, f"in the result of {name}", rule.clause)
+            kept = {n: axes[n] for n in kept_axes(sizes, change) if self.axes.of_input(axes[n])}
+            axes = tuple(
+                kept.get(n) or axis_of(f"${name}{list(sizes)}", n) for n in range(len(change))
+            )
+            for n in (n for n in range(len(change)) if n not in kept):
+                self.axes.places.setdefault(axes[n], (indices[n], rule.clause))
+                self.axes.fix(axes[n], change[n], f"in the result of {name}", rule.clause)
         return indices, axes

@@ -4,17 +4,28 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from keras_tprism.equations.axes import Axes
 from keras_tprism.equations.bodies import BodyReader
-from keras_tprism.equations.form import Declarations, Equations, Kind, Layout, Structure, slot_axis
+from keras_tprism.equations.form import (
+    ANY_SIZE,
+    Declarations,
+    Equations,
+    InputAxis,
+    Kind,
+    Layout,
+    Structure,
+    input_axis,
+    slot_axis,
+)
 from keras_tprism.equations.grouping import Grouping
 from keras_tprism.equations.naming import Naming
 from keras_tprism.equations.ordering import structure_of
+from keras_tprism.equations.sequences import Shifts, align
 from keras_tprism.equations.symbols import Symbols
 from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.logic.graph import Goal, Graph, Ints
@@ -51,7 +62,8 @@ def derive(
 ) -> Equations:
     """Derives the equations. A fault is raised; what is merely not known yet is their `missing`."""
     structure = structure_of(*graph.edges, graph.size)
-    naming = Naming(graph, declarations, known.layout if known.weights else Layout())
+    fixed = known.layout if known.weights else Layout()
+    naming = Naming(graph, declarations, fixed, goal.slots("dense"))
     new = [t.name for t in naming.tensors.values() if not t.constant]
     new = [name for name in new if name not in known.layout.tensors]
     if new and not known.grow:
@@ -64,9 +76,10 @@ def derive(
         equations, guessing = _derive(
             goal, graph, roots, declarations, known, structure, naming, hints
         )
-        if not guessing or len(equations.layout.sizes) <= len(hints):
+        found = equations.layout.sizes | dict.fromkeys(equations.unsized, ANY_SIZE)
+        if not guessing or len(found) <= len(hints):
             return equations
-        hints = equations.layout.sizes
+        hints = found
 
 
 def _derive(
@@ -79,8 +92,10 @@ def _derive(
     naming: Naming,
     hints: Mapping[str, int],
 ) -> tuple[Equations, bool]:
-    axes, kinds = Axes(), list[Kind]()
-    reader = BodyReader(goal, declarations, naming.tensors, kinds, known.inputs, hints, axes)
+    axes, kinds, shifts = Axes(), list[Kind](), Shifts.of(goal, graph, declarations.ranges)
+    reader = BodyReader(
+        goal, declarations, naming.tensors, kinds, known.inputs, hints, axes, shifts
+    )
     node_kinds = Grouping(graph, naming, reader, kinds).run(structure)
     outputs = [kinds[n] for n in np.unique(node_kinds[roots[roots >= 0]])]
     _join_outputs(outputs, axes)
@@ -89,7 +104,10 @@ def _derive(
         for slot in goal.slots("label")[-1:]:
             axes.share_symbols(outputs[0].axes[-1], slot_axis(slot))
     symbols.learn(goal, declarations, known.layout, known.data, known.grow)
-    layout, missing = _lay_out(goal, declarations, known, naming, axes, symbols.vocabularies, kinds)
+    unsized = _unsized(goal, known, naming, axes, symbols.vocabularies)
+    layout, missing = _lay_out(
+        unsized, declarations, known, naming, axes, symbols.vocabularies, kinds
+    )
     if not len(roots):
         missing = TPrismError(FORGOTTEN_ADAPT)
     elif not missing and axes.guessing:
@@ -102,7 +120,10 @@ def _derive(
             )
     symbols.fill_columns(layout)
     facts = symbols.fact_ids(declarations, layout)
-    equations = Equations(goal, graph, structure, kinds, node_kinds, roots, layout, facts, missing)
+    sequences = {} if axes.guessing else align(goal, kinds, axes)
+    equations = Equations(
+        goal, graph, structure, kinds, node_kinds, roots, layout, facts, missing, unsized, sequences
+    )
     return equations, axes.guessing
 
 
@@ -125,8 +146,23 @@ def output_order(first: Kind, kind: Kind) -> list[int]:
     return [kind.indices.index(index) for index in (first.indices if by_name else kind.indices)]
 
 
+def _unsized(
+    goal: Goal, known: Known, naming: Naming, axes: Axes, vocabularies: Mapping[str, Vocabulary]
+) -> dict[str, InputAxis]:
+    """The axes whose size an input leaves open, and that no range, tensor or symbol needs."""
+    needed = {axis for tensor in naming.tensors.values() for axis in tensor.axes}
+    needed |= {axis for axis, vocabulary in vocabularies.items() if vocabulary.count is not None}
+    unsized: dict[str, InputAxis] = {}
+    for slot, shape in known.inputs.items():
+        for n in range(len(shape)):
+            axis = input_axis(goal.variables[slot], n)
+            if axis in axes.places and not axes.size(axis) and needed.isdisjoint(axes.peers(axis)):
+                unsized = dict.fromkeys(axes.peers(axis), (slot, n)) | unsized
+    return unsized
+
+
 def _lay_out(
-    goal: Goal,
+    unsized: Collection[str],
     declarations: Declarations,
     known: Known,
     naming: Naming,
@@ -165,10 +201,10 @@ def _lay_out(
         for index, axis in product.axes.items():
             sizes_by_index[index].add(axes.size(axis))
     for axis, (index, clause) in axes.places.items():
-        if axes.size(axis) is not None:
+        if axes.size(axis) is not None or axis in unsized:
             continue
         elsewhere = sizes_by_index[index] - {None}
-        waits = axes.guessing or any(peer.startswith("$in(") for peer in axes.peers(axis))
+        waits = axes.guessing or axes.of_input(axis)
         if known.weights and axis in earlier.sizes:
             axes.fix(axis, earlier.sizes[axis], "in the layer")
         elif len(elsewhere) == 1 and not waits and axis not in vocabularies:

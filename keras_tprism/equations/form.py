@@ -9,7 +9,7 @@ kept by axis name, so they outlive any one graph.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -27,6 +27,12 @@ from keras_tprism.logic.vocabulary import Vocabulary
 # Given an operator and the sizes that it gets: how many last indices it removes, or the sizes
 # that it gives, or None if that cannot be said yet. Raises ValueError if it does not apply.
 OperatorShape = Callable[[Term, tuple[int | None, ...]], int | tuple[int, ...] | None]
+ANY_SIZE = -1  # Among those sizes, one that differs from batch to batch.
+
+InputAxis: TypeAlias = tuple[int, int]  # A dense input's slot, and an axis after the batch's.
+# What a factor reads of a dense input: its values, as they are or as ids to be made one-hot; which
+# positions are no padding, or the first or the last of them; or whether there is none.
+View = Literal["values", "ids", "mask", "first", "last", "empty"]
 
 Constant: TypeAlias = np.ndarray | sparse.csr_array
 
@@ -35,6 +41,21 @@ MAX_UNROLLED_INSTANCES = 128
 
 def axis_of(tensor: str, position: int) -> str:
     return f"{tensor}#{position}"
+
+
+def input_axis(variable: str, position: int) -> str:
+    return axis_of(f"$in({variable})", position)
+
+
+def ids_axis(variable: str) -> str:
+    """The last axis of `onehot(in(X))`."""
+    return axis_of(f"$ids({variable})", 0)
+
+
+def kept_axes(before: Sequence[int | None], after: Sequence[int]) -> list[int]:
+    """The axes that an operator leaves in place: those of any size, and a sequence's positions."""
+    same = [n for n, (a, b) in enumerate(zip(before, after, strict=False)) if a == b]
+    return [n for n in same if after[n] == ANY_SIZE or (n == 0 and before[1:] and after[1:])]
 
 
 def slot_axis(slot: int) -> str:
@@ -92,6 +113,17 @@ class Factor:
     key_axes: tuple[str | None, ...]  # None for a switch's outcome, which is a position.
     offset: int
     use: Use = "factor"
+    view: View = "values"
+    shifts: tuple[int, ...] = ()  # By index, if any is not 0: -1 reads the position before.
+
+    @property
+    def read_indices(self) -> tuple[str, ...]:
+        """Those that stand for axes of the source."""
+        return self.indices[:-1] if self.view == "ids" else self.indices
+
+    @property
+    def shifted(self) -> dict[str, int]:
+        return {x: steps for x, steps in zip(self.indices, self.shifts, strict=False) if steps}
 
     @property
     def has_value(self) -> bool:
@@ -109,8 +141,10 @@ class Product:
     result: tuple[str, ...]  # What the operators leave.
     order: tuple[int, ...]  # For each of the kind's indices, its position in `result`.
     instances: Ints
-    # For each factor: the ids of each ground key, a scalar's numbers, or a subgoal's nodes.
+    # For each factor: the ids of each ground key; a subgoal's nodes; or a scalar's numbers, and
+    # then the same as mantissas and powers of two.
     columns: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+    along: dict[str, InputAxis] = field(default_factory=dict)  # The indices of sequences.
 
     def atom(self, factor: int) -> Atom:
         return self.rule.atoms[self.rule.offsets.index(self.factors[factor].offset)]
@@ -123,6 +157,7 @@ class Kind:
     axes: tuple[str, ...]
     slots: frozenset[int]  # The goal's variables on which its values depend.
     products: list[Product] = field(default_factory=list)
+    along: dict[str, InputAxis] = field(default_factory=dict)  # The indices of sequences.
 
 
 @dataclass(frozen=True)
@@ -174,6 +209,15 @@ class Equations:
     layout: Layout
     facts: dict[str, Ints]  # The joined relations, as ids.
     missing: Exception | None  # What stands in the way of running them, if anything.
+    # The axes that have no size in the layout, but that of an input's axis in each batch.
+    unsized: dict[str, InputAxis] = field(default_factory=dict)
+    sequences: dict[InputAxis, InputAxis] = field(default_factory=dict)  # See `sequences.align`.
+
+    @cached_property
+    def shifts(self) -> bool:
+        """Whether some subgoal is read at another position, as in `subgoal(G,[t-1,i])`."""
+        factors = (x for kind in self.kinds for product in kind.products for x in product.factors)
+        return any(factor.kind == "subgoal" and factor.shifts for factor in factors)
 
     @cached_property
     def root_kind(self) -> Kind | None:

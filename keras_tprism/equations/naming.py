@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
-from keras_tprism.equations.form import Declarations, Layout, Tensor
+from keras_tprism.equations.form import Declarations, Layout, Tensor, View
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Atom, Graph, Name, Rule
 from keras_tprism.logic.terms import Slot, Struct, Term, Var
@@ -22,6 +23,11 @@ class Reference:
     source: str | int | None = None
     keys: tuple[Slot | None, ...] = ()
     shape: tuple[int, ...] | None = None
+    view: View = "values"
+
+
+# What can be asked of the positions of a dense input, and the number of indices of the answer.
+_POSITIONS: dict[View, int] = {"mask": 1, "first": 1, "last": 1, "empty": 0}
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,10 @@ class _Use:
 class Naming:
     """Attributes: `tensors` by name, and `references` and `keys` for the graph's names."""
 
-    def __init__(self, graph: Graph, declarations: Declarations, fixed: Layout) -> None:
-        self._names, self._declarations = graph.names, declarations
+    def __init__(
+        self, graph: Graph, declarations: Declarations, fixed: Layout, dense: Collection[int]
+    ) -> None:
+        self._names, self._declarations, self._dense = graph.names, declarations, dense
         self.tensors = dict(fixed.tensors)
         self.references = [Reference("scalar")] * len(graph.names)
         self.keys: list[tuple[Term, ...]] = [(name.term,) for name in graph.names]
@@ -77,6 +85,13 @@ class Naming:
             return False
         if atom.kind != "tensor":
             self._refer(n, "fact", term.name, term.args)
+        elif found := self._view(term):
+            slot, view = found
+            count = len(atom.indices or ())
+            if count != _POSITIONS.get(view, max(count, 1)):
+                example = {"ids": "[t,i]", "empty": "[]"}.get(view, "[t]")
+                raise rule.clause.error(f"{atom.text} takes indices such as {example}.")
+            self.references[n] = Reference("input", slot, (), name.shape, view)
         elif (term.name, len(term.args)) == ("onehot", 1):
             if len(atom.indices or ()) != 1:
                 raise rule.clause.error("onehot(K) takes one index, as in tensor(onehot(K),[i]).")
@@ -91,6 +106,14 @@ class Naming:
         else:
             return False
         return True
+
+    def _view(self, term: Struct) -> tuple[int, View] | None:
+        match term:
+            case Struct("onehot", (Struct("in", (Slot(slot),)),)) if slot in self._dense:
+                return slot, "ids"
+            case Struct(name, (Slot(slot),)) if slot in self._dense:
+                return next(((slot, view) for view in _POSITIONS if view == name), None)
+        return None
 
     def _refer(self, n: int, kind: str, source: str | int | None, keys: tuple[Term, ...]) -> None:
         slots = tuple([key if isinstance(key, Slot) else None for key in keys])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import chain
@@ -23,7 +24,7 @@ from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Goal, Graph, Ints
 from keras_tprism.logic.spelling import with_numbers
-from keras_tprism.logic.terms import Term
+from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.logic.vocabulary import Vocabulary, is_whole
 
 _PLACEHOLDERS = ("$local", "$parameter")  # Their numbers hold for one search only.
@@ -32,6 +33,16 @@ _PLACEHOLDERS = ("$local", "$parameter")  # Their numbers hold for one search on
 def _needs_rows(factor: Factor) -> bool:
     """Whether its ground keys must have ids. Elsewhere one without just never matches."""
     return factor.has_value or (factor.kind, factor.source) == ("test", "same")
+
+
+def _in_three_forms(number: Term) -> tuple[float, float, float]:
+    """A scalar, its mantissa and its power of two. One beyond a float comes as `exp(X)`."""
+    match number:
+        case Struct("exp", (float(exponent),)):
+            power, rest = divmod(exponent / math.log(2), 1)
+            return math.inf if exponent > 0 else 0.0, 2**rest, power
+    assert isinstance(number, int | float)
+    return number, *math.frexp(number)
 
 
 class UnknownKey(DataError):
@@ -178,7 +189,10 @@ class Symbols:
             return (self._graph.column(product.instances, factor.offset),)
         if factor.kind == "call":
             return ()
-        if factor.kind == "scalar" or factor.key_axes == (None,):
+        if factor.kind == "scalar":
+            numbers, inverse = self._keys(product, factor, 0)
+            return tuple(np.array(list(map(_in_three_forms, numbers))).T[:, inverse])
+        if factor.key_axes == (None,):
             numbers, inverse = self._keys(product, factor, 0)
             return (np.array(numbers)[inverse],)
         return tuple(

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import keras
+from keras import ops
 
+from keras_tprism.equations.form import input_axis
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Rows
 from keras_tprism.logic.graph import Goal
-from keras_tprism.runtime.arrays import Array
+from keras_tprism.program.compiled import CompiledProgram, Shapes
+from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.semirings import SEMIRINGS
 
 
@@ -41,11 +44,16 @@ def check_arguments(
 
 
 def split_inputs(
-    goal: Goal, weighted: bool, inputs: Array
+    goal: Goal, weighted: bool, inputs: Array, dense: list[int] | None = None
 ) -> tuple[Array, dict[int, Array], Array]:
-    """The encoded columns, the dense inputs by slot and the rows' weights, or their shapes."""
+    """The encoded columns, the dense inputs by slot and the rows' weights, or their shapes.
+
+    Args:
+        dense: The slots of the dense inputs, if only some are expected.
+    """
     several = isinstance(inputs, list | tuple) and not isinstance(inputs[0], int | None)
-    parts, dense = list(inputs) if several else [inputs], goal.slots("dense")
+    parts = list(inputs) if several else [inputs]
+    dense = goal.slots("dense") if dense is None else dense
     has_table = bool(goal.columns) or not dense
     names = ["layer.encode(frame)"] * has_table + [goal.variables[slot] for slot in dense]
     names += ["the rows' weights"] * weighted
@@ -65,3 +73,41 @@ def split_inputs(
                 f"Received: an input of shape {shape}"
             )
     return table, dict(zip(dense, parts, strict=False)), parts[-1] if weighted else None
+
+
+def split_masks(goal: Goal, dense: Mapping[int, Array], mask: Array) -> dict[int, Array]:
+    """By slot, the dense inputs' masks. Keras gives one for each input, and a user may give one
+    alone, which is that of the first dense input. A mask of whole rows marks no padding."""
+    given = list(mask)[bool(goal.columns) :] if isinstance(mask, list | tuple) else [mask]
+    masks = {x: m for x, m in zip(dense, given, strict=False) if m is not None and m.shape[1:]}
+    for slot, own in masks.items():
+        shapes = tuple(own.shape), tuple(dense[slot].shape)
+        differ = any(a != b and None not in (a, b) for a, b in zip(*shapes, strict=False))
+        if len(shapes[0]) != 2 or differ:
+            raise DataError(
+                f"The mask of {goal.variables[slot]} must have the shape (batch, positions), as "
+                f"the input's first two axes do. Received: {shapes[0]} for an input of {shapes[1]}"
+            )
+    return {slot: ops.cast(own, "bool") for slot, own in masks.items()}
+
+
+def fits(program: CompiledProgram, shapes: Shapes) -> bool:
+    """Whether dense inputs have the shapes that the program was derived for."""
+    for slot, shape in shapes.items():
+        axes = [input_axis(program.goal.variables[slot], n) for n in range(len(shape))]
+        if len(shape) != len(program.inputs[slot]):
+            return False
+        for axis, size, first in zip(axes, shape, program.inputs[slot], strict=True):
+            needed = program.layout.sizes.get(axis)
+            if size != first and needed not in (None, size):
+                return False
+    return True
+
+
+def output_shape(program: CompiledProgram, shapes: Mapping[int, Sequence[Size]]) -> tuple:
+    """Of one row, given the shapes of the dense inputs with their batch axis."""
+    kind, unsized = program.equations.root_kind, program.equations.unsized
+    sizes = {axis: shapes[slot][n + 1] for axis, (slot, n) in unsized.items()}
+    if kind is None or not kind.axes:
+        return program.output_shape
+    return tuple(map(sizes.get, kind.axes, program.output_shape))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import keras
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
-from keras_tprism.errors import DataError
+from keras_tprism.errors import DataError, TPrismError
+from keras_tprism.layer.inputs import fits
 from keras_tprism.layer.weights import Weights, require_tensors
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram, Shapes
@@ -76,14 +78,9 @@ class LayerState:
     def prepare(self, shapes: Shapes | None = None, wait: bool = False) -> None:
         """Makes the weights. With `wait`, a layer that still needs `adapt` is left as it is."""
         compiled = self.compiled
-        shapes = compiled.inputs if shapes is None else shapes
-        if shapes != compiled.inputs:
-            if compiled.weights and compiled.inputs:
-                names = [compiled.goal.variables[slot] for slot in shapes]
-                raise DataError(
-                    f"The dense inputs {names} had the shapes {list(compiled.inputs.values())} "
-                    f"when the layer was built. Received: {list(shapes.values())}"
-                )
+        if shapes is not None and compiled.weights and compiled.inputs:
+            compiled = self._widened(shapes)
+        elif shapes is not None and shapes != compiled.inputs:
             compiled = replace(compiled, inputs=shapes).derived(grow=not compiled.weights)
         if wait and str(compiled.equations.missing) == FORGOTTEN_ADAPT:
             self.compiled = compiled
@@ -99,6 +96,27 @@ class LayerState:
             self.operators.may_build = True
             compiled = replace(compiled, weights=True)
         self.adopt(compiled)
+
+    def _widened(self, shapes: Shapes) -> CompiledProgram:
+        """The program for inputs of these shapes. A size on which no tensor depends may change,
+        and the steps that were traced for the old one stay as they are."""
+        compiled = self.compiled
+        if fits(compiled, shapes):
+            return compiled
+        if all(len(shape) == len(compiled.inputs[slot]) for slot, shape in shapes.items()):
+            pairs = {x: zip(shapes[x], compiled.inputs[x], strict=True) for x in shapes}
+            inputs = {x: tuple(a if a == b else None for a, b in pairs[x]) for x in shapes}
+            with suppress(TPrismError):
+                wider = replace(compiled, inputs=inputs).derived(grow=False)
+                if not wider.equations.missing and fits(wider, shapes):
+                    self.compiled = wider
+                    self._executable = self._executable and self._executable.running(wider)
+                    return wider
+        names = [compiled.goal.variables[slot] for slot in shapes]
+        raise DataError(
+            f"The dense inputs {names} had the shapes {list(compiled.inputs.values())} "
+            f"when the layer was built. Received: {list(shapes.values())}"
+        )
 
     def _check_names(self, compiled: CompiledProgram) -> None:
         """A misspelt name would leave a tensor silently trainable, or not regularised."""

@@ -19,6 +19,7 @@ from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.impossible_rows import refuse_impossible
 from keras_tprism.runtime.keras_internals import Note, take_note
 from keras_tprism.runtime.operands import BySlot
+from keras_tprism.runtime.padding import Packing
 from keras_tprism.runtime.semirings import REAL, Log
 
 
@@ -38,7 +39,7 @@ class LayerStep:
     dtype: str
 
     def __call__(
-        self, table: Array, inputs: BySlot, weights: Array | None, training: bool
+        self, table: Array, inputs: BySlot, masks: BySlot, weights: Array | None, training: bool
     ) -> tuple[Array, list[Array]]:
         executable, program = self.executable, self.executable.program
         shallow = executable.ring is REAL and executable.evaluator.shallow
@@ -49,7 +50,7 @@ class LayerStep:
         if self.both_ways:
             turned = executable.inverted(ids)
             ids = {slot: ops.concatenate([ids[slot], turned[slot]]) for slot in ids}
-            inputs = {slot: ops.concatenate([x, x]) for slot, x in inputs.items()}
+            inputs, masks = ({n: ops.concatenate([x[n]] * 2) for n in x} for x in (inputs, masks))
             rows, weights = 2 * rows, None if weights is None else ops.tile(weights, [2])
         batch = replace(
             executable.batch(rows, ids, inputs),
@@ -60,8 +61,9 @@ class LayerStep:
             penalised=[x.name for x in program.layout.tensors.values() if self._regularizer(x)],
             opened=self.objective.opened if self.objective else (),
         )
-        evaluation = executable.start(batch)
-        output = evaluation.output(executable.ring)
+        packing = Packing(batch, masks)
+        evaluation = executable.start(batch := packing.batch)
+        output = packing.restored(evaluation.output(executable.ring), batch.equations.root_kind)
         output = ops.expand_dims(output, 1) if len(output.shape) == 1 else output
         output = self._noted(output, table, training)
         losses = self._penalties(batch)

@@ -10,7 +10,7 @@ from keras import ops
 
 from keras_tprism.equations.form import Declarations
 from keras_tprism.layer.config import arguments_of, config_of
-from keras_tprism.layer.inputs import check_arguments, split_inputs
+from keras_tprism.layer.inputs import check_arguments, output_shape, split_inputs, split_masks
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
 from keras_tprism.layer.state import LayerState, exact_dtype
@@ -32,6 +32,7 @@ from keras_tprism.runtime.keras_internals import (
     in_symbolic_scope,
 )
 from keras_tprism.runtime.operators import Operators
+from keras_tprism.runtime.padding import mask_of
 from keras_tprism.runtime.semirings import SEMIRINGS
 
 
@@ -77,7 +78,8 @@ class TPrismLayer(ProgramLayer):
         seed: Seeds sampling and dropout.
 
     Input shape:
-        What `encode` returns, then the dense inputs in order: a list, or one tensor alone.
+        What `encode` returns, then the dense inputs in order: a list, or one tensor alone. A
+        dense input may have axes of size `None`, and a mask along its first.
 
     Output shape:
         `(batch, 1)` for a scalar goal, else `(batch, *free indices)`.
@@ -173,25 +175,33 @@ class TPrismLayer(ProgramLayer):
     def compute_output_shape(self, input_shape: Sequence | None) -> tuple[int | None, ...]:
         self.build(input_shape)
         table, dense, _ = self._split(input_shape)
-        return (next(iter(dense.values()), table)[0], *self.program.output_shape)
+        return (next(iter(dense.values()), table)[0], *output_shape(self.program, dense))
 
-    def compute_output_spec(self, inputs: Array, training: bool | None = None) -> keras.KerasTensor:
+    def compute_mask(self, inputs: Array, previous_mask: Array = None) -> Array | None:
+        equations = self.program.equations
+        masks = split_masks(equations.goal, self._split(inputs)[1], previous_mask)
+        return mask_of(equations, equations.root_kind, masks)
+
+    def compute_output_spec(
+        self, inputs: Array, training: bool | None = None, mask: Array = None
+    ) -> keras.KerasTensor:
         shape = self.compute_output_shape(
             keras.tree.map_structure(lambda x: tuple(x.shape), inputs)
         )
         return keras.KerasTensor(shape, self._output_dtype)
 
-    def call(self, inputs: Array, training: bool = False) -> Array:
-        return xp.plain_python(self._call)(inputs, bool(training))
+    def call(self, inputs: Array, training: bool = False, mask: Array = None) -> Array:
+        return xp.plain_python(self._call)(inputs, bool(training), mask)
 
-    def _call(self, inputs: Array, training: bool) -> Array:
+    def _call(self, inputs: Array, training: bool, mask: Array) -> Array:
         table, dense, weights = self._split(inputs)
         self._state.prepare({slot: tuple(x.shape[1:]) for slot, x in dense.items()})
         if in_symbolic_scope() and not self.supports_jit:  # Only the shapes are wanted.
             rows = ops.shape(next(iter(dense.values()), table))[0]
             if self._objective is not None:
                 self.add_loss(ops.zeros(()))
-            return ops.zeros((rows, *self.program.output_shape), self._output_dtype)
+            shape = output_shape(self.program, {slot: ops.shape(x) for slot, x in dense.items()})
+            return ops.zeros((rows, *shape), self._output_dtype)
         self._watch.check(self.program)
         if table is not None and len(table.shape) == 1:
             table = ops.expand_dims(table, 1)
@@ -203,7 +213,8 @@ class TPrismLayer(ProgramLayer):
             self.seed_generator,
             self._output_dtype,
         )
-        output, losses = step(table, dense, weights, training)
+        masks = split_masks(self.program.goal, dense, mask)
+        output, losses = step(table, dense, masks, weights, training)
         for loss in losses:
             self.add_loss(loss)
         return output

@@ -96,7 +96,8 @@ def _mixed(small: Operand, large: Operand, kept: set[str]) -> Operand | None:
     outer, inner = large.labels[: -1 - len(summed)], large.labels[-1:]
     if small.leading or not outer or large.labels != outer + summed + inner:
         return None
-    if not kept.isdisjoint(summed) or total_size(small.sizes(small.labels)) > _TINY:
+    entries = total_size(small.sizes(small.labels))
+    if not kept.isdisjoint(summed) or not isinstance(entries, int) or entries > _TINY:
         return None
     depth = total_size(small.sizes(summed))
     matrix = ops.reshape(small.arranged(new + summed), (-1, depth))

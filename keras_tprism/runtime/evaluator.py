@@ -41,6 +41,9 @@ class Evaluation(ABC):
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.products = batch, Products(batch)
+        # By kind and semiring, ones to multiply its values by. The gradient of `log q(G)` with
+        # respect to them is how often a proof uses each entry.
+        self.marks: dict[tuple[int, Real], Operand] = {}
 
     @abstractmethod
     def goals(self, ring: Real, opening: Opening | None) -> Operand:

@@ -22,7 +22,7 @@ from keras_tprism.runtime.encoded_rows import EncodedRows
 from keras_tprism.runtime.evaluator import Evaluation, Evaluator
 from keras_tprism.runtime.operands import CANDIDATE, BySlot, Operand
 from keras_tprism.runtime.operators import Operators
-from keras_tprism.runtime.semirings import Real
+from keras_tprism.runtime.semirings import Log, Real
 from keras_tprism.runtime.store import Store
 
 
@@ -68,7 +68,8 @@ class Executable:
     ) -> Batch:
         """A batch outside training, for the program's own goal unless `equations` are given."""
         equations, limits = equations or self.program.equations, self.program.source.limits
-        return Batch(equations, self.store, self.operators, limits, self.dtype, rows, ids, inputs)
+        batch = Batch(equations, self.store, self.operators, limits, self.dtype, rows, ids, inputs)
+        return replace(batch, ranged=isinstance(self.ring, Log))
 
     def start(self, batch: Batch) -> Evaluation:
         own = batch.equations is self.program.equations

@@ -30,10 +30,7 @@ class Operand:
     labels: Labels
 
     def size(self, label: str) -> Size:
-        """An integer where the size is known when tracing, else a tensor."""
-        axis = self.labels.index(label)
-        size = self.array.shape[axis]
-        return ops.shape(self.array)[axis] if size is None else size
+        return size_of(self.array, self.labels.index(label))
 
     def sizes(self, labels: Sequence[str]) -> list[Size]:
         return [self.size(label) for label in labels]
@@ -61,6 +58,12 @@ class Operand:
     def renamed(self, old: Sequence[str], new: Sequence[str]) -> Operand:
         names = dict(zip(old, new, strict=True))
         return Operand(self.array, tuple(names.get(label, label) for label in self.labels))
+
+
+def size_of(array: Array, axis: int) -> Size:
+    """An integer where the size is known when tracing, else a tensor."""
+    size = array.shape[axis]
+    return ops.shape(array)[axis] if size is None else size
 
 
 def as_size(size: Size) -> Size:

@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterable, Mapping
 import keras
 from keras import ops
 
+from keras_tprism.equations.form import ANY_SIZE
 from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import has_training_state
+from keras_tprism.runtime.operands import size_of
 
 _NORM_EPSILON = 1e-5
+_ODD_LENGTH = 61  # What a function is tried on, in place of an axis of any size.
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -36,7 +39,18 @@ def _rms_norm(x: Array) -> Array:
 
 def _mean(x: Array) -> Array:
     # Keras's own mean rounds a float64 to a float32 on the way.
-    return ops.sum(x, axis=-1, keepdims=True) / x.shape[-1]
+    return ops.sum(x, axis=-1, keepdims=True) / ops.cast(size_of(x, -1), x.dtype)
+
+
+def along_sequence(operator: Term, x: Array, mask: Array) -> Array:
+    """One of `ON_LAST_INDEX`, as if the entries were not there at which `mask` and `x` are 0."""
+    if operator not in ("rms_norm", "layer_norm"):
+        lowest = -3e4 if keras.backend.standardize_dtype(x.dtype) == "float16" else -1e30
+        return ON_LAST_INDEX[str(operator)](x + (1 - mask) * lowest)
+    share = _mean(mask)
+    share = ops.where(share > 0, share, ops.ones_like(share))
+    x = x - mask * _mean(x) / share if operator == "layer_norm" else x
+    return _rms_norm(x * ops.rsqrt(share)) * ops.sqrt(share)
 
 
 ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
@@ -131,21 +145,25 @@ class Operators:
 
 
 def _result_shape(name: str, function: Callable, sizes: tuple) -> tuple[int, ...]:
-    rows = 3
+    rows, symbolic = 3, isinstance(function, keras.Layer)
+    length = None if symbolic else _ODD_LENGTH
+    given = tuple(length if size == ANY_SIZE else size for size in sizes)
     try:
-        symbolic = isinstance(function, keras.Layer)
         result = function(
-            keras.KerasTensor((None, *sizes)) if symbolic else ops.ones((rows, *sizes))
+            keras.KerasTensor((None, *given)) if symbolic else ops.ones((rows, *given))
         )
         shape = tuple(result.shape)
     except Exception as error:  # The user's function may raise anything.
         raise ValueError(
             f"shape mismatch: the operator {name} failed on an input of shape "
-            f"{('batch', *sizes)}: {error}"
+            f"{('batch', *given)}: {error}"
         ) from error
-    if shape[:1] not in ((rows,), (None,)) or None in shape[1:]:
+    after = tuple(ANY_SIZE if n == length and ANY_SIZE in sizes else n for n in shape[1:])
+    moved = any(n == ANY_SIZE and sizes[k : k + 1] != (n,) for k, n in enumerate(after))
+    if shape[:1] not in ((rows,), (None,)) or None in after or moved:
         raise ValueError(
-            f"the operator {name} must keep its input's first axis, which is the batch. It turned "
-            f"{(rows, *sizes)} into {shape}."
+            f"the operator {name} must keep its input's first axis, which is the batch"
+            f"{', and leave an axis of size None in its place' * moved}. It turned "
+            f"{(rows, *given)} into {shape}."
         )
-    return shape[1:]
+    return after

@@ -9,7 +9,7 @@ from keras import ops
 
 from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.operands import PART, Labels, Operand
+from keras_tprism.runtime.operands import PART, Labels, Operand, union
 
 
 class Real:
@@ -53,6 +53,19 @@ class Real:
             return operand
         return Operand(self.lift(operand.array), (*operand.labels, PART))
 
+    def adopted(self, operand: Operand) -> Operand:
+        """The semiring's form of an operator's result, which is ordinary or in that of `LOG`."""
+        if PART in operand.labels:
+            operand = Operand(LOG.lower(operand.arranged(union(operand))), union(operand)[:-1])
+        return self.lifted(operand)
+
+    def where(self, condition: Operand, operand: Operand, otherwise: float = 0) -> Operand:
+        """The operand where the condition holds, and elsewhere a number."""
+        labels, other = union(condition, operand), ops.full((), otherwise, operand.array.dtype)
+        other = self.lift(other) if PART in labels else other
+        holds = ops.cast(condition.arranged(labels), "bool")
+        return Operand(ops.where(holds, operand.arranged(labels), other), labels)
+
 
 def _pair(first: Array, second: Array) -> Array:
     return ops.stack([first, second], axis=-1)
@@ -93,6 +106,36 @@ class Log(Real):
     def lift(self, array: Array) -> Array:
         return self._normal(array, ops.zeros_like(array))
 
+    def adopted(self, operand: Operand) -> Operand:
+        return self.lifted(operand)
+
+    def scaled(self, array: Array, power: Array) -> Array:
+        """The semiring's form of ordinary numbers times powers of two."""
+        mantissa, own = self._parts(self.lift(array))
+        return _pair(mantissa, own + power)
+
+    def lower(self, array: Array) -> Array:
+        """Undoes `lift`, for values that a float can hold."""
+        mantissa, power = self._parts(array)
+        return mantissa * self._two_to(power)
+
+    def exp(self, array: Array) -> Array:
+        """The semiring's form of the exponentials of ordinary numbers."""
+        zero = array < self._ZERO / 2
+        array = ops.where(zero, ops.zeros_like(array), array)
+        fixed = ops.stop_gradient(array)
+        power = ops.round(fixed / math.log(2))
+        rest = ops.clip(fixed - power * math.log(2), -1.0, 1.0)  # Rounding may leave more.
+        mantissa = ops.exp(array - fixed + rest)
+        return _pair(
+            ops.where(zero, ops.zeros_like(array), mantissa),
+            ops.where(zero, ops.full_like(array, self._ZERO), power),
+        )
+
+    def reciprocal(self, array: Array) -> Array:
+        mantissa, power = self._parts(array)
+        return _pair(1 / mantissa, -power)
+
     def result(self, array: Array) -> Array:
         mantissa, power = self._parts(array)
         zero = ops.equal(mantissa, 0)
@@ -106,17 +149,20 @@ class Log(Real):
     def reduce(self, array: Array, axes: Sequence[int]) -> Array:
         mantissa, power = self._parts(array)
         top = xp.highest(power, axis=tuple(axes), keepdims=True)
-        total = xp.highest if self.maximises else ops.sum
-        summed = total(mantissa * self._two_to(power - top), axis=tuple(axes))
+        summed = self._total(mantissa * self._two_to(power - top), tuple(axes))
         return self._normal(summed, ops.squeeze(top, tuple(axes)))
 
     def segment(self, array: Array, ids: Array, count: Size) -> Array:
         mantissa, power = self._parts(array)
         top = xp.segment_max(power, ids, count)
         scaled = mantissa * self._two_to(power - xp.take(top, ids))
-        if self.maximises:
-            return self._normal(ops.relu(xp.segment_max(scaled, ids, count)), top)
-        return self._normal(xp.segment_sum(scaled, ids, count), top)
+        return self._normal(self._segment_total(scaled, ids, count), top)
+
+    def _total(self, mantissas: Array, axes: tuple[int, ...]) -> Array:
+        return ops.sum(mantissas, axis=axes)
+
+    def _segment_total(self, mantissas: Array, ids: Array, count: Size) -> Array:
+        return xp.segment_sum(mantissas, ids, count)
 
     def magnitude(self, array: Array) -> Array:
         return ops.abs(array[..., :1])
@@ -135,6 +181,36 @@ class LogMax(Log):
         error = ValueError('semiring="log_max" met a negative factor. Use semiring="max".')
         xp.require(ops.logical_not(ops.any(array < 0)), error)
         return super().lift(ops.where(array < 0, ops.full_like(array, math.nan), array))
+
+    def adopted(self, operand: Operand) -> Operand:
+        if PART not in operand.labels:
+            return self.lifted(operand)
+        return Operand(self.scaled(*self._parts(operand.arranged(union(operand)))), union(operand))
+
+    def _total(self, mantissas: Array, axes: tuple[int, ...]) -> Array:
+        return xp.highest(mantissas, axis=axes)
+
+    def _segment_total(self, mantissas: Array, ids: Array, count: Size) -> Array:
+        return ops.relu(xp.segment_max(mantissas, ids, count))
+
+
+class OneProof(LogMax):
+    """The same values. Of proofs that tie, the first gets the whole gradient, and not a share."""
+
+    def _total(self, mantissas: Array, axes: tuple[int, ...]) -> Array:
+        for axis in sorted(axes, reverse=True):
+            best = ops.equal(mantissas, xp.highest(mantissas, axis=axis, keepdims=True))
+            best = ops.cast(best, mantissas.dtype)
+            first = best * ops.cast(ops.equal(ops.cumsum(best, axis), 1), best.dtype)
+            mantissas = ops.sum(mantissas * first, axis)
+        return mantissas
+
+    def _segment_total(self, mantissas: Array, ids: Array, count: Size) -> Array:
+        best = ops.equal(mantissas, xp.take(xp.segment_max(mantissas, ids, count), ids))
+        place = -ops.cumsum(ops.ones_like(mantissas), 0)
+        place = ops.where(best, place, ops.full_like(place, -math.inf))
+        first = ops.equal(place, xp.take(xp.segment_max(place, ids, count), ids))
+        return xp.segment_sum(mantissas * ops.cast(first, mantissas.dtype), ids, count)
 
 
 class Max(Real):
@@ -164,5 +240,5 @@ class Max(Real):
         return ops.where(filled, both, ops.zeros_like(both))
 
 
-REAL = Real()
-SEMIRINGS = {"real": REAL, "log": Log(), "max": Max(), "log_max": LogMax()}
+REAL, LOG = Real(), Log()
+SEMIRINGS = {"real": REAL, "log": LOG, "max": Max(), "log_max": LogMax()}

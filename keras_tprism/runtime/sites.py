@@ -22,7 +22,7 @@ class Site(Protocol):
     def key(self, factor: int, position: int) -> tuple[Operand, Hashable]:
         """The ids of a factor's key, and something that is equal whenever they are the same."""
 
-    def number(self, factor: int) -> Operand: ...
+    def number(self, factor: int, column: int) -> Operand: ...
 
     def rows(self) -> Operand | None:
         """Each instance's row of the batch, or None if the batch is read as it is."""
@@ -50,8 +50,8 @@ class GroundSite(ABC):
         ground = int(self.product.columns[factor][position][self.instance])
         return Operand(ops.convert_to_tensor(ground, "int32"), ()), ground
 
-    def number(self, factor: int) -> Operand:
-        number = float(self.product.columns[factor][0][self.instance])
+    def number(self, factor: int, column: int) -> Operand:
+        number = float(self.product.columns[factor][column][self.instance])
         return Operand(ops.convert_to_tensor(number, self.dtype), ())
 
     def rows(self) -> Operand | None:

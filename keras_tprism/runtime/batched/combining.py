@@ -16,8 +16,8 @@ from keras_tprism.equations.form import Product
 from keras_tprism.runtime import reductions
 from keras_tprism.runtime.arrays import Array, Size
 from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.body import Body
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Labels, Operand, as_size, union
-from keras_tprism.runtime.products import Body
 
 Term = tuple[Body, Array]  # A product's body, and the item that each instance adds to.
 Part = tuple[Operand, Array, Operand | None]  # Its instances' values, their items, and the mask.
@@ -78,7 +78,7 @@ class Segments:
         """Gives the candidates their axis back."""
         if self.width is None:
             return Operand(array, (INSTANCE, *indices))
-        shape = [-1, as_size(self.width), *array.shape[1:]]
+        shape = [-1, as_size(self.width), *ops.shape(array)[1:]]
         return Operand(ops.reshape(array, shape), (INSTANCE, CANDIDATE, *indices))
 
 

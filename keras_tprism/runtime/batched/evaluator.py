@@ -75,13 +75,13 @@ class BatchedEvaluation(Sums):
         opening = self.reaching(kind, opening)
         if (kind, ring, opening) not in self._values:
             if self.strata[kind].recursive:
-                solved = Recursion(self, self.strata[kind], ring, opening).solve()
-                self._values.update({(k, ring, opening): array for k, array in solved.items()})
+                solved = Recursion(self, (kind, ring), opening).solve()
+                self._values.update({(*member, opening): x for member, x in solved.items()})
             else:
                 terms = [
                     (self.gather(kind, p, ring, opening), self.schedule.instances[kind, p].parents)
                     for p in range(len(self.kinds[kind].products))
                 ]
-                count = self.schedule.counts[kind]
-                self._values[kind, ring, opening] = self.sum(kind, terms, count, ring, opening)
+                values = self.sum(kind, terms, self.schedule.counts[kind], ring, opening)
+                self._values[kind, ring, opening] = self.marked(kind, ring, values)
         return self._values[kind, ring, opening]

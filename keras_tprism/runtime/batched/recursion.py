@@ -14,63 +14,84 @@ from dataclasses import replace
 import numpy as np
 from keras import ops
 
-from keras_tprism.logic import terms
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Opening
 from keras_tprism.runtime.batched.sums import Sums
-from keras_tprism.runtime.batched.tables import Stratum
 from keras_tprism.runtime.operands import CANDIDATE, as_size
-from keras_tprism.runtime.semirings import REAL, Real
+from keras_tprism.runtime.padding import shifted
+from keras_tprism.runtime.semirings import LOG, REAL, Real
+from keras_tprism.runtime.wrapping import with_noise
 
 _JITTER = 32  # How many times a product's rounding error a settled value may keep moving by.
 _FEWEST_TRIES = 60  # Before movement may count as such jitter.
 
 
+Member = tuple[int, Real]  # A kind, and a semiring in which its values are wanted.
+
+
+def _joint_rings(graph: Sums, kind: int, ring: Real) -> set[Real]:
+    """The semirings that are solved together. Under an operator a subgoal has its ordinary value,
+    which is solved for first, unless that in turn takes the logarithm of a recursive call."""
+    kinds = graph.strata[kind].kinds
+    below = {
+        graph.batch.ring_below(product, REAL)
+        for product in (product for k in kinds for product in graph.kinds[k].products)
+        if any(factor.kind == "subgoal" and factor.source in kinds for factor in product.factors)
+    }
+    return {REAL, LOG} if LOG in below and ring in (REAL, LOG) else {ring}
+
+
 class Recursion:
-    def __init__(self, graph: Sums, stratum: Stratum, ring: Real, opening: Opening | None) -> None:
-        self._graph, self._ring, self._opening = graph, ring, opening
-        self._kinds, self._limits = stratum.kinds, graph.batch.limits
-        self._rounds = graph.schedule.rounds
-        self._count = xp.length(self._rounds[self._kinds[0]]) - 1
+    """Solves for one member, and for those that it needs."""
+
+    def __init__(self, graph: Sums, wanted: Member, opening: Opening | None) -> None:
+        self._graph, self._opening, self._limits = graph, opening, graph.batch.limits
+        self._rounds, self._members = graph.schedule.rounds, [wanted]
+        self._count = xp.length(self._rounds[wanted[0]]) - 1
         self._bodies, self._starts = {}, {}
-        self._holes: list[tuple[int, int, int]] = []  # The kind, product and factor of each batch.
-        for kind in self._kinds:
+        # For each recursive call: its caller, product and factor, and the member that it reads.
+        self._holes: list[tuple[Member, int, int, Member]] = []
+        stratum, rings = graph.strata[wanted[0]], _joint_rings(graph, *wanted)
+        for kind, ring in self._members:
             for p, product in enumerate(graph.kinds[kind].products):
-                # Under an operator a subgoal has its ordinary value, which is solved for first.
-                later = () if product.rule.operators and ring is not REAL else self._kinds
+                below = graph.batch.ring_below(product, ring)
+                later = stratum.kinds if below in rings else ()
                 body, parents = graph.gather(kind, p, ring, opening, later), self._parents(kind, p)
                 holes = [
-                    (kind, p, f)
+                    ((kind, ring), p, f, (factor.source, below))
                     for f, factor in enumerate(product.factors)
                     if factor.kind == "subgoal" and factor.source in later
                 ]
-                for operator in product.rule.operators if body.value is None else ():
-                    if graph.batch.training and not graph.batch.operators.is_repeatable(operator):
-                        raise product.rule.clause.error(
-                            f"the operator {terms.show(operator)} has dropout or batch statistics, "
-                            "so it cannot wrap a recursive batch. Use operator(dropout(Rate)) and "
-                            "layer normalisation there."
-                        )
+                if body.value is None:
+                    graph.batch.require_repeatable(product)
                 if holes:
-                    body = graph.products.draw_noise(body, as_size(xp.length(parents)))
+                    body = with_noise(graph.batch, body, as_size(xp.length(parents)))
                 self._holes += holes
-                self._bodies[kind, p] = body
+                called = dict.fromkeys(hole[-1] for hole in holes)
+                self._members += [member for member in called if member not in self._members]
+                self._bodies[(kind, ring), p] = body
                 self._starts[kind, p] = xp.search(parents, self._rounds[kind])
+        self._kinds, self._rings = zip(*self._members, strict=True)
         self._cyclic = stratum.cyclic and bool(self._holes)
 
     def _parents(self, kind: int, p: int) -> Array:
         return self._graph.schedule.instances[kind, p].parents
 
-    def solve(self) -> dict[int, Array]:
-        """The value of every item, by kind."""
+    def solve(self) -> dict[Member, Array]:
+        """The value of every item, by member."""
         solution = self._forward()
         everything = (0 * self._count, self._count)
-        again = self._apply(everything, self._children(solution, everything))
-        again = [self._ring.rebase(a, s) for a, s in zip(again, solution, strict=True)]
+        again = self._rebased(
+            self._apply(everything, self._children(solution, everything)), solution
+        )
+        again = [self._graph.marked(*m, x) for m, x in zip(self._members, again, strict=True)]
         self._bodies = {place: body.detached() for place, body in self._bodies.items()}
         values = xp.with_gradient(again, lambda gradients: self._backward(solution, gradients))
-        return dict(zip(self._kinds, values, strict=True))
+        return dict(zip(self._members, values, strict=True))
+
+    def _rebased(self, values: list[Array], like: list[Array]) -> list[Array]:
+        return [ring.rebase(*pair) for ring, *pair in zip(self._rings, values, like, strict=True)]
 
     def _items(self, kind: int, span: tuple[Array, Array]) -> Array:
         start, end = (self._rounds[kind][n] for n in span)
@@ -79,11 +100,10 @@ class Recursion:
     def _places(self, span: tuple[Array, Array]) -> list[tuple[int, Array]]:
         """For each call in a span of rounds: which buffer it reads, and which rows."""
         found = []
-        for kind, p, f in self._holes:
+        for (kind, _), p, f, callee in self._holes:
             start, end = (self._starts[kind, p][n] for n in span)
-            callee = self._graph.kinds[kind].products[p].factors[f].source
             places = self._graph.schedule.instances[kind, p].children[f].places
-            found.append((self._kinds.index(callee), places[start:end]))
+            found.append((self._members.index(callee), places[start:end]))
         return found
 
     def _children(self, buffers: list[Array], span: tuple[Array, Array]) -> list[Array]:
@@ -92,28 +112,28 @@ class Recursion:
     def _apply(self, span: tuple[Array, Array], children: list[Array]) -> list[Array]:
         """The values of the items in a span of rounds, from those of their subgoals."""
         graph, values = self._graph, []
-        for kind in self._kinds:
+        for kind, ring in self._members:
             first, last = (self._rounds[kind][n] for n in span)
             bodies = []
             for p, product in enumerate(graph.kinds[kind].products):
                 start, end = (self._starts[kind, p][n] for n in span)
-                body = self._bodies[kind, p].sliced(start, end)
-                filled = {
-                    hole[2]: [graph.child(array, product, hole[2], self._ring, self._opening)]
-                    for hole, array in zip(self._holes, children, strict=True)
-                    if hole[:2] == (kind, p)
-                }
-                body = replace(body, operands={**body.operands, **filled})
+                body = self._bodies[(kind, ring), p].sliced(start, end)
+                operands = dict(body.operands)
+                for (*caller, f, (_, below)), array in zip(self._holes, children, strict=True):
+                    if caller == [(kind, ring), p]:
+                        child = graph.child(array, product, f, below, self._opening)
+                        operands[f] = [shifted(child, product.factors[f].shifted, below)]
+                body = replace(body, operands=operands)
                 bodies.append((body, self._parents(kind, p)[start:end] - first))
-            values.append(graph.sum(kind, bodies, last - first, self._ring, self._opening))
+            values.append(graph.sum(kind, bodies, last - first, ring, self._opening))
         return values
 
-    def _zeros(self, kind: int) -> Array:
+    def _zeros(self, kind: int, ring: Real) -> Array:
         batch = self._graph.batch
         opened = [self._opening.ids.size(CANDIDATE)] if self._opening else []
-        shape = batch.equations.layout.shape(self._graph.kinds[kind].axes)
+        shape = batch.shape(self._graph.kinds[kind].axes)
         count = as_size(self._graph.schedule.counts[kind])
-        return self._ring.lift(ops.zeros([count, *opened, *shape], batch.dtype))
+        return ring.lift(ops.zeros([count, *opened, *shape], batch.dtype))
 
     def _forward(self) -> list[Array]:
         jitter = _JITTER * _product_error(self._graph.batch.dtype) if self._cyclic else 0.0
@@ -144,16 +164,16 @@ class Recursion:
             parts = zip(buffers, items, values, strict=True)
             return now - done, tries, [xp.set_rows(*part) for part in parts], marks
 
-        buffers = [self._zeros(kind) for kind in self._kinds]
-        marks = [self._zeros(kind) for kind in self._kinds if jitter]
+        buffers = [self._zeros(*member) for member in self._members]
+        marks = [self._zeros(*member) for member in self._members if jitter]
         state = (self._count - 1, xp.ints(0), buffers, marks)
         return xp.loop(lambda now, *_: now >= 0, step, state)[2]
 
     def _settled(self, values: list[Array], old: list[Array]) -> Array:
         """While all entries rise, each must settle by itself, however small. Once one falls,
         rounding can keep it moving forever, so it is measured against the largest."""
-        ring, tolerance, each, overall, rising = self._ring, self._limits.tolerance, [], [], []
-        for value, before in zip(values, old, strict=True):
+        tolerance, each, overall, rising = self._limits.tolerance, [], [], []
+        for ring, value, before in zip(self._rings, values, old, strict=True):
             change = value - ring.rebase(before, value)
             size = ring.magnitude(value)
             each.append(ops.all(ops.abs(change) <= tolerance * size))
@@ -176,9 +196,9 @@ class Recursion:
         to rest by themselves. Two tries are examined, as a value may rise and fall by turns.
         """
         near, falling = [], []
-        for value, before, mark in zip(values, old, marked, strict=True):
-            change, drift = (value - self._ring.rebase(x, value) for x in (before, mark))
-            bound = jitter * _largest(self._ring.magnitude(value))
+        for ring, value, before, mark in zip(self._rings, values, old, marked, strict=True):
+            change, drift = (value - ring.rebase(x, value) for x in (before, mark))
+            bound = jitter * _largest(ring.magnitude(value))
             near.append(ops.all(ops.maximum(ops.abs(change), ops.abs(drift)) <= bound))
             falling.append(ops.any(change < 0))
         doubled, almost = (ops.convert_to_tensor(2**30 % (tries + n) == 0) for n in (1, 2))
@@ -190,8 +210,8 @@ class Recursion:
         """Whether to move on, as 0 or 1, and the number of tries in this round."""
         done = xp.ints(ops.cast(settled, "int32"))
         tries = (tries + 1) * (1 - done)
-        product = self._graph.kinds[self._holes[0][0]].products[self._holes[0][1]]
-        clause, limit = product.rule.clause, self._limits.iterations
+        (kind, _), p, *_ = self._holes[0]
+        clause, limit = self._graph.kinds[kind].products[p].rule.clause, self._limits.iterations
         finite = _all([ops.all(ops.isfinite(value)) for value in values])
         error = clause.error(
             f"{what}the cyclic equations of {clause.predicate} diverge, or do not settle within "
@@ -213,8 +233,7 @@ class Recursion:
             like = [xp.take(buffer, ids) for buffer, ids in zip(solution, items, strict=True)]
 
             def values(children: list[Array]) -> list[Array]:
-                pairs = zip(self._apply(span, children), like, strict=True)
-                return [self._ring.rebase(*pair) for pair in pairs]
+                return self._rebased(self._apply(span, children), like)
 
             passed = xp.pull_back(values, self._children(solution, span), own)
             pending = list(pending)

@@ -66,6 +66,7 @@ class Schedule:
         self._kinds, self._tables, self._rows = equations.kinds, tables, xp.length(roots) + 1
         self._requests: list[list[Request]] = [[] for _ in self._kinds]
         self._single = {stratum.kinds[0] for stratum in tables.strata if stratum.single}
+        self._items: dict[int, Array] = {}
         self.counts: dict[int, Array] = {}
         self.instances: dict[tuple[int, int], Instances] = {}
         self.rounds: dict[int, Array] = {}
@@ -85,6 +86,10 @@ class Schedule:
             always = [tables.array("first", kind) * self._rows] if stratum.single else []
             self._expand(kind, self._place(kind, always))
 
+    def located(self, kind: int) -> tuple[Array, Array]:
+        """The node and the row of each of a kind's items."""
+        return self._items[kind] // self._rows, self._items[kind] % self._rows
+
     def _request(self, kind: int, nodes: Array, rows: Array) -> Request:
         items = nodes * self._rows
         request = Request(items + rows if self._kinds[kind].slots else items)
@@ -99,7 +104,7 @@ class Schedule:
         for request in self._requests[kind]:
             end = start + xp.length(request.items)
             request.places, start = places[start:end], end
-        self.counts[kind] = xp.length(items)
+        self.counts[kind], self._items[kind] = xp.length(items), items
         return items
 
     def _expand(self, kind: int, items: Array) -> None:

@@ -24,6 +24,7 @@ from keras_tprism.runtime.batched.combining import (
 )
 from keras_tprism.runtime.batched.schedule import Instances, LoadedTables, Schedule
 from keras_tprism.runtime.batched.survival import Survival
+from keras_tprism.runtime.body import Body
 from keras_tprism.runtime.evaluator import Evaluation
 from keras_tprism.runtime.operands import (
     CANDIDATE,
@@ -38,9 +39,10 @@ from keras_tprism.runtime.operands import (
     stacked,
     total_size,
 )
-from keras_tprism.runtime.products import Body, total
+from keras_tprism.runtime.products import total
 from keras_tprism.runtime.semirings import REAL, Real
 from keras_tprism.runtime.sites import Picks
+from keras_tprism.runtime.wrapping import with_noise
 
 _ITEM = "@item"
 
@@ -84,11 +86,16 @@ class Sums(Evaluation):
         if (product, opening) not in self._operated:
             body = with_alive(self.products.gather(product, site, REAL, opening), alive)
             if self.batch.training:
-                body = self.products.draw_noise(body, as_size(count))
+                body = with_noise(self.batch, body, as_size(count))
             if attends(product):  # Its shares wait for the clause's other products.
                 return body
-            self._operated[product, opening] = self.evaluate(body, REAL)
+            self._operated[product, opening] = self.evaluate(body, self.batch.ring_above(product))
         return with_alive(Body(product, {}, {}, value=self._operated[product, opening]), alive)
+
+    def marked(self, kind: int, ring: Real, values: Array) -> Array:
+        """The values of a kind's items, times their marks if they have any."""
+        mark = self.marks.get((kind, ring))
+        return values if mark is None else ring.multiply(values, ring.lift(mark.array))
 
     def _score(self, kind: int, p: int, opening: Opening | None) -> Operand:
         """The values of the one subgoal of a product of rivals."""
@@ -164,7 +171,7 @@ class Sums(Evaluation):
         rest = tuple(label for label in value.labels if label != INSTANCE)
         sizes = [
             as_size(count),
-            *self.batch.equations.layout.shape(tuple(map(product.axes.__getitem__, fixed))),
+            *self.batch.shape(product.axes[index] for index in fixed),
         ]
         ids = combined([Operand(parents, (INSTANCE,)), *fixed.values()], sizes).array
         array = value.spread((INSTANCE, *rest), {INSTANCE: xp.length(parents)})
@@ -195,8 +202,8 @@ class _Site:
         ids = xp.take(self.graph.batch.ids[slot.number], self.instances.rows)
         return Operand(ids, (INSTANCE,)), (self.place, slot)
 
-    def number(self, factor: int) -> Operand:
-        return self._column(factor, 0)
+    def number(self, factor: int, column: int) -> Operand:
+        return self._column(factor, column)
 
     def rows(self) -> Operand:
         return Operand(self.instances.rows, (INSTANCE,))
