@@ -55,10 +55,15 @@ class Evaluation(ABC):
 
     def output(self, ring: Real, opening: Opening | None = None) -> Array:
         """q(G) by row, by candidate if an argument is opened, and by the goal's free indices."""
+        return ring.result(self.by_row(ring, opening).array)
+
+    def by_row(self, ring: Real, opening: Opening | None) -> Operand:
+        """The same in the semiring's own form."""
         kind, rows = self.batch.equations.root_kind, self.batch.rows
         assert kind is not None
         value, sizes = self.goals(ring, opening), {ROW: rows}
         if opening is not None:
             value = in_rows(value, opening.group_size, rows)
             sizes[CANDIDATE] = opening.ids.size(CANDIDATE)
-        return ring.result(value.spread((*sizes, *kind.indices, *ring.tail), sizes))
+        labels = (*sizes, *kind.indices, *ring.tail)
+        return Operand(value.spread(labels, sizes), labels)

@@ -197,6 +197,24 @@ def require(condition: Array, error: Exception, *details: Array) -> None:
         raise error
 
 
+def when(condition: Array, listener: Callable[..., None], *arrays: Array) -> None:
+    def tell(holds: Array, *values: Array) -> None:
+        if holds:
+            listener(*map(ops.convert_to_numpy, values))
+
+    if all(map(is_concrete, (condition, *arrays))):
+        tell(condition, *arrays)
+    elif not _TORCH:
+        jax.debug.callback(tell, condition, *arrays)
+
+
+traced = plain_python
+
+
+def widest(dtype: str) -> str:
+    return dtype
+
+
 def descending(scores: Array) -> Array:
     values = np.asarray(ops.convert_to_numpy(_known(ops.stop_gradient(scores))), np.float32) + 0
     bits = values.view(np.int32).astype(np.int64)
