@@ -116,6 +116,8 @@ case "${1:-}" in
     .venv/bin/ruff format --check .
     .venv/bin/lint-imports
     .venv/bin/mypy
+    # Each of the two workers gets one core. Further threads would only spin while they wait for it.
+    export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 TF_NUM_INTRAOP_THREADS=1
     .venv/bin/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"
     ;;
   *) usage ;;

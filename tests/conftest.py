@@ -1,11 +1,19 @@
+import gc
 import os
+import runpy
+import subprocess
+import sys
+import tempfile
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from keras_tprism import TPrismLayer
+from keras_tprism.prolog import process
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -20,6 +28,38 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("slow")])
         items[:] = [x for x in items if not x.get_closest_marker("slow")]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Half a million imported objects, which each collection would visit again.
+
+
+@pytest.fixture(autouse=True, scope="session")
+def warm_prolog():
+    """Searches run in forks of a Prolog that has loaded our modules, but for those in `prolog/`."""
+    if sys.platform != "linux":
+        yield
+        return
+    scripts = ROOT / "tests" / "warm_prolog"
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("WARM_PROLOG", f"{folder}/socket")
+        command = [sys.executable, scripts / "server.py", process._CHILD]
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as server:
+            assert server.stdout.readline() == b"ready\n"
+            patch.setattr(process, "_CHILD", scripts / "client.py")
+            yield
+            server.kill()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ops_without_stacks():
+    """TensorFlow notes the Python stack of each op that it traces, and pytest's stacks are deep."""
+    from tensorflow.python.framework import ops
+
+    with pytest.MonkeyPatch.context() as patch:
+        real = ops._create_c_op
+        patch.setattr(ops, "_create_c_op", partial(real, extract_traceback=False))
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +84,20 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the benchmark data in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys):
+    """Runs a script of `examples/` in this process, and returns what it prints."""
+
+    def run(name, *arguments):
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        with mock.patch.dict(os.environ):
+            runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.fixture

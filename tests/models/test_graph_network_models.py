@@ -1,9 +1,5 @@
 """The graph networks against dense NumPy, on graphs with loops, repeats and isolated nodes."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import keras
 import numpy as np
 import pandas as pd
@@ -12,7 +8,6 @@ import tensorflow as tf
 
 from keras_tprism import TPrismLayer
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 CLOSE = {"rtol": 1e-4, "atol": 1e-4}
 
 
@@ -130,12 +125,10 @@ def test_the_isomorphism_network_matches_numpy():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("gcn", 79), ("gat", 80), ("gin", 75), ("rgcn", 80)])
-def test_an_example_learns(name, least, shared_data):
+def test_an_example_learns(name, least, shared_data, run_example):
     """Each prints its figure for the test data as the last percentage."""
-    command = [sys.executable, EXAMPLES / f"{name}.py", "--data", shared_data]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-2000:]
-    assert float(done.stdout.rpartition("%")[0].split()[-1]) > least
+    shown = run_example(f"{name}.py", "--data", shared_data)
+    assert float(shown.rpartition("%")[0].split()[-1]) > least
 
 
 def test_a_weighted_sum_over_neighbours_is_one_sparse_product():

@@ -1,8 +1,6 @@
 """`paths.pl` against NumPy, and on a graph that it has never seen."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -61,9 +59,8 @@ def test_the_page_shows_the_program_as_it_is():
 
 
 @pytest.mark.slow
-def test_the_example_ranks_an_unseen_graph(shared_data, monkeypatch):
+def test_the_example_ranks_an_unseen_graph(shared_data, monkeypatch, run_example):
     monkeypatch.setenv("KERAS_TPRISM_DATA", str(shared_data))
-    command = [sys.executable, ROOT / "examples" / "unseen_graph.py", "--steps", "150"]
-    shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    shown = run_example("unseen_graph.py", "--steps", 150)
     assert float(re.search(r"unseen graph: (\S+)", shown)[1]) > 0.6
     assert "->" in shown or "<-" in shown
