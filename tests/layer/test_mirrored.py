@@ -40,8 +40,11 @@ def result(case, scope):
     return trained(scope, optimizer, RING, "distmult.pl", loss=loss, **small)
 
 
-def on_two_devices(case):
-    command = [sys.executable, __file__, case]
+@pytest.fixture(scope="module")
+def on_two_devices(request):
+    """By case, the results of one child. Only `--slow` needs more than the first."""
+    cases = ["all", "recursive", "sampled"] if request.config.getoption("--slow") else ["all"]
+    command = [sys.executable, __file__, *cases]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
@@ -49,18 +52,19 @@ def on_two_devices(case):
 
 
 @pytest.mark.parametrize("case", ["all", pytest.param("recursive", marks=pytest.mark.slow)])
-def test_two_devices_match_one(case):
+def test_two_devices_match_one(case, on_two_devices):
     one = result(case, contextlib.nullcontext)
-    np.testing.assert_allclose(on_two_devices(case), one, atol=1e-4)
+    np.testing.assert_allclose(on_two_devices[case], one, atol=1e-4)
 
 
 @pytest.mark.slow
-def test_two_devices_learn_from_samples():
-    losses = on_two_devices("sampled")[:3]
+def test_two_devices_learn_from_samples(on_two_devices):
+    losses = on_two_devices["sampled"][:3]
     assert losses[2] < losses[0]
 
 
 if __name__ == "__main__":
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-    print(json.dumps(result(sys.argv[1], tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope)))
+    scope = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope
+    print(json.dumps({case: result(case, scope) for case in sys.argv[1:]}))

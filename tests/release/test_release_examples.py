@@ -1,6 +1,8 @@
 """The examples in a release's README and docs run unchanged, each page in an empty folder."""
 
+import re
 import shlex
+from pathlib import Path
 
 import pytest
 from release_probes import each
@@ -8,8 +10,20 @@ from release_probes import each
 import keras_tprism as tp
 from keras_tprism import cli
 
+DOCS = Path(__file__).resolve().parents[2] / "docs"
+
+
+def is_todays(page, blocks):
+    """Whether the page still has just these examples, all in Python, which `test_docs.py` runs."""
+    text = (DOCS / page).read_text("utf-8") if (DOCS / page).exists() else ""
+    todays = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    return [x.splitlines() for x in todays] == [block["lines"] for block in blocks]
+
+
 PAGES = [
-    pytest.param(page, x, id=f"{release}/{page}") for release, page, x in each("examples.json")
+    pytest.param(page, blocks, id=f"{release}/{page}")
+    for release, page, blocks in each("examples.json")
+    if not is_todays(page, blocks)
 ]
 
 
