@@ -9,6 +9,6 @@ compute it once. `bindings` joins a body's conditions into one of the `tables`, 
 `instances` multiplies their `factors`, and `heads` combines those that share a head.
 """
 
-from keras_tprism.runtime.joined.evaluator import Joined
+from keras_tprism.runtime.joined.evaluator import Joined, JoinedEvaluation
 
-__all__ = ["Joined"]
+__all__ = ["Joined", "JoinedEvaluation"]

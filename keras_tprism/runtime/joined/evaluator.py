@@ -92,6 +92,7 @@ class JoinedEvaluation(Evaluation):
         return total(value.parts, ring, opening)
 
     def among_facts(self, name: str, opening: Opening) -> Array:
+        """By row and candidate, whether the goal is one of these facts."""
         batch, columns = self.batch, self.batch.equations.goal.columns
         given = {n: xp.ints(batch.ids[x]) for n, x in enumerate(columns) if x != opening.slot}
         relation, width = self._evaluator.relations[name], opening.ids.size(CANDIDATE)
