@@ -6,6 +6,7 @@
 rel(S,R,O) :- score(6,S,R,O).
 
 % What the paths of at most L facts from S say about X, when the question is R.
+state(0,S,_,S) :- scalar(10), tensor(start,[i]).
 state(0,S,R,S) :- tensor(question(R),[i]).
 state(L,S,R,X) :- L > 0, K is L-1, state(K,S,R,X).
 state(L,S,R,X) :- L > 0, operator(relu), operator(rms_norm),
@@ -14,9 +15,13 @@ state(L,S,R,X) :- L > 0, operator(relu), operator(rms_norm),
 % The most promising entities pass their state along their facts.
 inbox(L,S,R,Y) :- K is L-1, top(150-1000, X, score(K,S,R,X)), fact(X,A,Y),
     gate(K,S,R,X), state(K,S,R,X), along(L,R,A), free([i]).
+gate(L,S,R,X) :- operator(sigmoid), score(L,S,R,X).
+
+% How a fact changes a state. What all relations share weighs most, so a rare one needs few facts.
+along(L,_,_) :- scalar(4), tensor(any(L),[i]).
+along(L,R,R) :- scalar(4), tensor(same(L),[i]).
 along(L,_,A) :- tensor(step(L,A),[i]).
 along(L,R,A) :- tensor(question(R),[k]), tensor(turn(L,A),[k,i]).
-gate(L,S,R,X) :- operator(sigmoid), score(L,S,R,X).
 
 score(L,S,R,X) :- hidden(L,S,R,X), tensor(out,[j]).
 hidden(L,S,R,X) :- operator(relu), state(L,S,R,X), tensor(read,[i,j]).

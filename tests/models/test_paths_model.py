@@ -16,12 +16,13 @@ def by_hand(layer, facts, subject, relation, beam):
     """Each reached entity's score, by the loops that the program describes."""
     get, relu = layer.get_tensor, lambda x: np.maximum(x, 0)
     question, read, out = get(f"question({relation})"), get("read"), get("out")
-    states = {subject: question}
+    states = {subject: question + 10 * get("start")}
     for hop in range(1, 7):
         scores, inbox = {x: relu(state @ read) @ out for x, state in states.items()}, {}
         senders = sorted(scores, key=scores.get, reverse=True)[:beam]
         for start, kind, end in (fact for fact in facts if fact[0] in senders):
             along = get(f"step({hop},{kind})") + question @ get(f"turn({hop},{kind})")
+            along += 4 * get(f"any({hop})") + 4 * get(f"same({hop})") * (kind == relation)
             inbox[end] = inbox.get(end, 0) + states[start] * along / (1 + np.exp(-scores[start]))
         for x, message in inbox.items():
             mixed = message @ get(f"mix({hop})")
