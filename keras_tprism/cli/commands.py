@@ -39,10 +39,11 @@ def train(arguments: Namespace) -> int:
     if arguments.json:
         summary = {"model": arguments.output, "stopped": run.stopped, **run.best}
         summary |= {"train_rows": len(run.train), "valid_rows": len(run.valid)}
-        history = run.history.to_dict("records")
+        history = [x.dropna().to_dict() for _, x in run.history.astype(object).iterrows()]
         print_json({**summary, "settings": asdict(run.settings), "history": history})
     else:
         quality = f", with validation MRR {run.best['val_mrr']:.4f}" if len(run.valid) else ""
+        quality += " before the refit" * run.settings.refit
         print(f"Saved the model of epoch {run.best['epoch']} to {arguments.output}{quality}.")
     if arguments.plot:
         with replacing(arguments.plot) as draft:

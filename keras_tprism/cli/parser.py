@@ -69,14 +69,19 @@ def _job(parser: Parser) -> None:
     add = parser.add_argument_group(
         "settings, by default chosen from graph and program"
     ).add_argument
+    add("--minutes", type=float, metavar="M", help="a budget of time that the run fits itself into")
     add("--epochs", type=_count, metavar="N", help="the most passes over the facts")
     add("--steps", type=_count, metavar="N", help="steps of Adam, as a network over facts takes")
     add("--batch-size", type=_count, metavar="N", help="facts a step")
     add("--negatives", type=_count, metavar="N", help="rivals sampled for a fact")
     add("--learning-rate", type=float, metavar="X", help="the optimizer's highest rate")
     add("--regularization", type=float, metavar="X", help="the strength of N3")
+    add("--in-group", type=float, metavar="X", help="the weight of a batch's answers as rivals")
+    add("--reflexive", type=float, metavar="X", help="the weight of a fact's subject as a rival")
     add("--deviation", type=float, metavar="X", help="of the tables' initial entries")
     add("--inverse", action=_YES_OR_NO, help="learn an inverse of each relation")
+    add("--predict-relation", action=_YES_OR_NO, help="also learn to rank each fact's relation")
+    add("--refit", action=_YES_OR_NO, help="train on the held-out facts too, in the last epochs")
     add("--seed", type=int, default=0, metavar="N", help="seeds all that is random (default: 0)")
     _reader(parser)
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -29,12 +30,14 @@ class State:
         best: The position in `history` of the best.
         weights: The model's weights at the best.
         stalled: How many validations in a row have brought no gain.
+        ending: Once it has stalled, where it did and where it now ends.
     """
 
     history: list[dict[str, float]] = field(default_factory=list)
     best: int = 0
     weights: list[np.ndarray] = field(default_factory=list)
     stalled: int = 0
+    ending: tuple[int, int] | None = None
 
 
 class Checkpoint:
@@ -43,11 +46,20 @@ class Checkpoint:
     Args:
         path: The file.
         fingerprint: Stands for the program, data and settings. Only the same run is resumed.
+        chosen: The settings that trials chose, so that a resumed run need not repeat them.
     """
 
-    def __init__(self, path: FilePath, fingerprint: str) -> None:
-        self.path, self._fingerprint = Path(path), fingerprint
+    def __init__(self, path: FilePath, fingerprint: str, chosen: Mapping[str, float]) -> None:
+        self.path, self._fingerprint, self._chosen = Path(path), fingerprint, dict(chosen)
         self._due = 0.0
+
+    @staticmethod
+    def choice_in(path: FilePath) -> tuple[str, dict[str, float]] | None:
+        """A file's fingerprint and chosen settings. A fault is left for `restore` to report."""
+        with suppress(Exception), open(path, "rb") as file, np.load(file) as saved:
+            fingerprint, *_, chosen = json.loads(saved["notes"].item())
+            return fingerprint, dict(chosen)
+        return None
 
     def save(self, state: State, variables: Sequence[keras.Variable]) -> None:
         """Writes the file, unless that would take more than a tenth of the run's time."""
@@ -64,7 +76,8 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def _write(self, path: Path, state: State, variables: Sequence[keras.Variable]) -> None:
-        notes = json.dumps([self._fingerprint, state.history, state.best, state.stalled])
+        facts = [state.history, state.best, state.stalled, state.ending]
+        notes = json.dumps([self._fingerprint, *facts, self._chosen])
         arrays = {f"variable_{n}": ops.convert_to_numpy(x) for n, x in enumerate(variables)}
         arrays |= {f"best_{n}": x for n, x in enumerate(state.weights)}
         with replacing(path) as draft, open(draft, "wb") as file:
@@ -76,7 +89,7 @@ class Checkpoint:
             return State()
         try:
             with open(self.path, "rb") as file, np.load(file) as saved:
-                fingerprint, history, best, stalled = json.loads(saved["notes"].item())
+                fingerprint, *facts = json.loads(saved["notes"].item())
                 if fingerprint != self._fingerprint:
                     return self._afresh("is of another program, data or settings")
                 values = [saved[f"variable_{n}"] for n in range(len(variables))]
@@ -88,7 +101,8 @@ class Checkpoint:
             ) from error
         for variable, value in zip(variables, values, strict=True):
             variable.assign(value)
-        return State(history, best, weights, stalled)
+        history, best, stalled, ending, _ = facts
+        return State(history, best, weights, stalled, ending and tuple(ending))
 
     def _afresh(self, reason: str) -> State:
         warnings.warn(f"The checkpoint {self.path} {reason}. Starting afresh.", stacklevel=2)

@@ -20,6 +20,7 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import Loop, as_model
 from keras_tprism.training.model_files import require_model_path, save_model
+from keras_tprism.training.schedules import Schedule
 
 _GATHERED_ENTRIES = 2**24
 
@@ -97,9 +98,8 @@ def train_on_cluster(
         )
     with distribution.scope():
         shared = job.layer()
-        loop = _SharedLoop(
-            shared, shared.encode(job.rows), None, job.settings, job.seed, job.progress
-        )
+        schedule = Schedule.of(job.settings, job.seed, len(job.rows))
+        loop = _SharedLoop(shared, shared.encode(job.rows), None, schedule, job.progress)
         if loop.run(None) == "interrupted":
             raise KeyboardInterrupt
     held = sum(x.data.nbytes for w in shared.weights for x in w.value.addressable_shards)
@@ -124,6 +124,9 @@ class _SharedLoop(Loop):
 
     def _snapshot(self) -> list[np.ndarray]:
         return []
+
+    def _restore(self, weights: list[np.ndarray]) -> None:
+        """It keeps the last ones."""
 
 
 def _require_agreement(job: TrainingJob, layer: TPrismLayer, split_table: bool) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import time
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal, cast
 
@@ -17,13 +19,16 @@ from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame, frames_of
 from keras_tprism.program.frames import in_goal_order
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
 from keras_tprism.training.parts import Part, parts_of
 from keras_tprism.training.program_profile import ProgramProfile
-from keras_tprism.training.progress import Progress
+from keras_tprism.training.progress import Progress, ShownRanking
 from keras_tprism.training.settings import Settings
 
 _HELD_SHARE, _MOST_HELD, _FEW_HELD, _FEWEST_HELD = 0.05, 2000, 500, 10
+_MOST_RANKED, _FEW_RANKED, _FEWEST_RANKED, _WORK_A_RANKING = 3000, 500, 50, 5e8
+_EPOCHS_FOR_TRIALS, _SHARE_TO_SAVE = 10, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,8 @@ class TrainingJob:
     given: The settings that the user chose.
     parts: The models that the goal adds up, if each is to be trained by itself.
     returned: All the rows, if the validation rows were held out of them.
+    chosen: The settings that trials chose.
+    deadline: When its budget is gone, on the monotonic clock.
     """
 
     factory: LayerFactory
@@ -44,6 +51,8 @@ class TrainingJob:
     progress: Progress
     parts: Sequence[Part] = ()
     returned: pd.DataFrame | None = None
+    chosen: Mapping[str, float] = field(default_factory=dict)
+    deadline: float = math.inf
 
     @classmethod
     def of(
@@ -59,6 +68,7 @@ class TrainingJob:
         **options: Any,
     ) -> TrainingJob:
         """Checks the arguments of `tp.train`, holds out rows and chooses the settings."""
+        start = time.monotonic()
         if not isinstance(seed, int) or not 0 <= seed < 2**30:
             raise ValueError(
                 f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}"
@@ -86,27 +96,66 @@ class TrainingJob:
         )
         more = cast(list[Rows], frames_of(vocabulary))
         job = cls(factory, profile, given, rows, held, more, seed, Progress(verbose))
-        return replace(job, parts=parts, returned=triples if valid is None else None)
+        job = replace(job, parts=parts, returned=triples if valid is None and len(held) else None)
+        minutes = job.settings.minutes or math.inf
+        return replace(job, deadline=start + 60 * minutes * (1 - _SHARE_TO_SAVE))
 
     @cached_property
     def settings(self) -> Settings:
-        rows, entities = len(self.rows), entities_in(self.rows)
-        chosen = Settings.choose(self.profile, rows, entities, not self.valid.empty)
-        return chosen.overridden(self.given, rows)
+        rows, budgeted = len(self.rows), "minutes" in self.given
+        settings = Settings.choose(self.profile, rows, entities_in(self.rows), budgeted)
+        settings = settings.overridden({**self.chosen, **self.given}, rows)
+        possible = self.returned is not None and settings.steps is None
+        return settings if possible else replace(settings, refit=False)
 
-    def of_part(self, part: Part) -> TrainingJob:
-        """The job for one of the models that the goal adds up."""
+    @property
+    def searched(self) -> list[str]:
+        """The settings that the user left open, and that short trials can judge."""
+        settings, options = self.settings, self.factory.options
+        if (
+            settings.steps
+            or settings.epochs < _EPOCHS_FOR_TRIALS
+            or len(self.valid) < _FEWEST_RANKED
+        ):
+            return []
+        penalised = settings.regularization and self.profile.tables
+        open_ = {
+            "regularization": penalised and "regularizer" not in options,
+            "predict_relation": self.profile.relation and "loss" not in options,
+        }
+        return [name for name, is_open in open_.items() if is_open and name not in self.given]
+
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def of_part(self, part: Part, share: float) -> TrainingJob:
+        """The job for one of the models that the goal adds up, with a share of the time left."""
         options = {**self.factory.options, "goal": part.goal}
         factory = replace(self.factory, options=options, hide=part.joins)
         given = {name: x for name, x in self.given.items() if part.joins or name != "steps"}
-        return replace(
-            self, factory=factory, profile=factory.profile(self.rows), given=given, parts=()
-        )
+        job = replace(self, factory=factory, profile=factory.profile(self.rows), given=given)
+        deadline = time.monotonic() + share * self.seconds_left()
+        return replace(job, parts=(), returned=None, deadline=deadline)
 
-    def layer(self) -> TPrismLayer:
+    def layer(
+        self, settings: Settings | None = None, penalty: Callable[[Array], Array] | None = None
+    ) -> TPrismLayer:
         """A new layer with every symbol. It has no weights yet."""
         frames = [self.rows, *(x for x in (self.valid, *self.vocabulary) if len(x))]
-        return self.factory.layer(frames, self.profile, self.settings, self.seed)
+        settings = settings or self.settings
+        return self.factory.layer(frames, self.profile, settings, self.seed, penalty)
+
+    def ranking(self, layer: TPrismLayer) -> ShownRanking | None:
+        """Of as many validation rows as are affordable."""
+        if self.valid.empty:
+            return None
+        most = _MOST_RANKED
+        if self.profile.network:
+            affordable = int(_WORK_A_RANKING / max(self.profile.work_a_row, 1))
+            most = min(max(affordable, _FEWEST_RANKED), _FEW_RANKED)
+        rows = self.valid.sample(min(len(self.valid), most), random_state=self.seed)
+        known = [self.rows, self.valid]
+        return ShownRanking(self.progress, layer, rows, known, side=self.profile.answers)
 
     def announce(self, layer: TPrismLayer) -> None:
         say, rows, valid = self.progress.say, len(self.rows), len(self.valid)
@@ -116,7 +165,6 @@ class TrainingJob:
 
     def describe(self) -> None:
         """Says what was read, so that a misread file shows at once, and where the run is."""
-        _ = self.settings  # A wrong one is refused before anything is said.
         rows = self.rows if self.returned is None else self.returned
         counts = f"{len(rows):,} facts, {entities_in(rows):,} entities"
         if rows.shape[1] > 2:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,11 +18,12 @@ from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame
 from keras_tprism.losses import SampledSoftmax
 from keras_tprism.regularizers import N3
-from keras_tprism.training.program_profile import ProgramProfile, joined_work
+from keras_tprism.runtime.arrays import Array
+from keras_tprism.training.program_profile import ProgramProfile, joined_work, longest_key
 from keras_tprism.training.settings import Settings
 
 _SAMPLE_ROWS = 256
-_SMALL = 0.1
+_SMALL, _FEW_LOOPS = 0.1, 0.001
 
 
 @dataclass(frozen=True)
@@ -88,28 +89,51 @@ class LayerFactory:
             return ProgramProfile.of(self.plain(train).adapt(train))
         profile = ProgramProfile.of(layer.adapt(sample))
         if not profile.network:
-            return profile
+            ends = train.iloc[:, [0, min(2, train.shape[1] - 1)]].to_numpy()
+            return replace(profile, loops=bool(np.mean(ends[:, 0] == ends[:, 1]) > _FEW_LOOPS))
         inverse, start = profile.invertible, _initializers(profile, 1.0, 0)
         layer = self.plain(train, inverse=inverse, initializer=start).adapt(train)
         work = joined_work(layer, layer.encode(sample), profile.answers[-1])
-        return replace(profile, work_a_row=work * (1 + inverse))
+        whole = longest_key(layer.program.layout)
+        return replace(profile, work_a_row=work * (1 + inverse), longest_key=whole)
 
     def layer(
-        self, frames: Sequence[Rows], profile: ProgramProfile, settings: Settings, seed: int
+        self,
+        frames: Sequence[Rows],
+        profile: ProgramProfile,
+        settings: Settings,
+        seed: int,
+        penalty: Callable[[Array], Array] | None = None,
     ) -> TPrismLayer:
-        """The layer for training on the first frame, with the symbols of all."""
+        """The layer for training on the first frame, with the symbols of all.
+
+        `penalty` takes the place of N3.
+        """
         train = as_frame(frames[0])
-        penalty = N3(settings.regularization) if settings.regularization else None
+        penalty = penalty or (N3(settings.regularization) if settings.regularization else None)
         negatives = (
             None
             if profile.network and settings.negatives >= entities_in(train)
             else settings.negatives
         )
+        corrupt = list(profile.answers)
+        if settings.predict_relation:
+            if profile.relation is None:
+                raise ValueError(
+                    "`predict_relation` needs a score that is a sum of products of embeddings, "
+                    "with a subject, a relation and an object."
+                )
+            corrupt.append(profile.relation)
         filtered = profile.network and self.triples_as is not None
         return self.plain(
             train,
             loss=SampledSoftmax(
-                negatives, profile.answers, settings.batch_size // 4 or 1, filtered=filtered
+                negatives,
+                corrupt,
+                settings.batch_size,
+                in_group=settings.in_group,
+                reflexive=settings.reflexive,
+                filtered=filtered,
             ),
             initializer=_initializers(profile, settings.deviation, seed),
             regularizer=dict.fromkeys(profile.tables, penalty),
@@ -145,7 +169,7 @@ def fingerprint(layer: TPrismLayer, settings: Settings, frames: Sequence[pd.Data
     """Differs between any two runs, unless they differ only in when they stop."""
     compiled, config = layer.program, layer.get_config()
     described = [
-        replace(settings, epochs=1, patience=1),
+        replace(settings, epochs=1, patience=1, minutes=None),
         compiled.source.sources,
         compiled.declarations.constraints,
         layer.goal,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from keras import ops
 
-from keras_tprism.equations.form import Equations, Factor
+from keras_tprism.equations.form import Equations, Factor, Layout
 from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
@@ -36,7 +36,10 @@ class ProgramProfile:
         entries_a_row: The entries of the largest array for a row, without candidates.
         network: Whether it joins facts and is not multilinear: a neural network over the graph.
         shapes: Of each weight without a constraint. Of a table, that of one row.
+        longest_key: The most symbols that a key of a table has.
         work_a_row: Of a network, the entries that its joins compute for a training row.
+        relation: The goal's second variable, if it is as cheap to rank as the answers are.
+        loops: Whether more than a few training rows have their subject as their object.
     """
 
     answers: tuple[str, ...]
@@ -50,7 +53,10 @@ class ProgramProfile:
     entries_a_row: float
     network: bool
     shapes: Mapping[str, tuple[int, ...]]
+    longest_key: int
+    relation: str | None
     work_a_row: float = 0.0
+    loops: bool = False
 
     @classmethod
     def of(cls, layer: TPrismLayer) -> ProgramProfile:
@@ -69,10 +75,11 @@ class ProgramProfile:
         multilinear = all(dropout_rate(x) is not None for x in operators)
         linear = multilinear and not any(rule.construct for rule in equations.graph.rules)
         weights = [x for x in layout.tensors.values() if not (x.constant or x.constraint)]
+        invertible = list(roles.values())[:3] == ["lookup"] * 3
         return cls(
             answers,
             labelled,
-            invertible=list(roles.values())[:3] == ["lookup"] * 3,
+            invertible,
             multilinear=multilinear,
             degree=_degree(equations, {x.name for x in tables}),
             tables=tuple(x.name for x in tables if x.constraint is None),
@@ -81,7 +88,16 @@ class ProgramProfile:
             entries_a_row=max([_ROWS, *widths]) / _ROWS,
             network=not (linear or labelled) and reaches(equations, list(roles).index(answers[-1])),
             shapes={x.name: layout.shape(x.axes[x.keys :]) for x in weights},
+            longest_key=longest_key(layout),
+            relation=list(roles)[1]
+            if invertible and linear and not equations.graph.joins
+            else None,
         )
+
+
+def longest_key(layout: Layout) -> int:
+    weights = (x for x in layout.tensors.values() if not x.constant)
+    return max([1, *(n for x in weights for n in layout.shape(x.axes[: x.keys]))])
 
 
 def joined_work(layer: TPrismLayer, rows: np.ndarray, answer: str) -> float:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,43 +15,60 @@ from keras_tprism.data.text import FilePath
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.training.checkpoint import Checkpoint
 from keras_tprism.training.job import TrainingJob
-from keras_tprism.training.loop import Loop, ScheduledLoop
-from keras_tprism.training.progress import ShownRanking
+from keras_tprism.training.loop import Loop, as_model
+from keras_tprism.training.schedules import Schedule
+from keras_tprism.training.settings import Settings
+from keras_tprism.training.trials import chosen_by_trials
 
-_MOST_RANKED, _FEW_RANKED, _FEWEST_RANKED, _WORK_A_RANKING = 3000, 500, 50, 5e8
 _SHARE_STEPS, _SHARE_RATE = 150, 0.1
+_NETWORK_TIME, _SHARES_TIME = 3, 0.4  # In a budget, beside 1 for embeddings.
 
 
 @dataclass(frozen=True)
 class Outcome:
     layer: TPrismLayer
+    settings: Settings
     history: list[dict[str, float]]
     best: dict[str, float]
     stopped: str
     checkpoints: list[Path]
 
 
-def run(job: TrainingJob, path: FilePath | None) -> Outcome:
-    layer = job.layer()
+def settled(job: TrainingJob, path: FilePath | None) -> TrainingJob:
+    """The job with the settings that trials choose, or that they chose for the run in `path`."""
+    if not job.searched:
+        return job
+    if path is not None and (noted := Checkpoint.choice_in(path)):
+        earlier = replace(job, chosen=noted[1])
+        if earlier.fingerprint(as_model(earlier.layer()).layers[0]) == noted[0]:
+            return earlier
+    return replace(job, chosen=chosen_by_trials(job))
+
+
+def run(
+    job: TrainingJob,
+    path: FilePath | None,
+    kind: Callable[..., Loop] = Loop,
+    saved_as: Callable[[FilePath, str, Mapping[str, float]], Checkpoint] = Checkpoint,
+) -> Outcome:
+    job = settled(job, path)
+    layer, settings = job.layer(), job.settings
     job.announce(layer)
-    kind = Loop if job.settings.steps is None else ScheduledLoop
-    loop = kind(
-        layer, layer.encode(job.rows), _ranking(job, layer), job.settings, job.seed, job.progress
-    )
-    saved = None if path is None else Checkpoint(path, job.fingerprint(layer))
+    rows = [layer.encode(x) for x in (job.rows, job.valid)[: 1 + settings.refit]]
+    schedule = Schedule.of(settings, job.seed, *map(len, rows))
+    ranking, seconds = job.ranking(layer), job.seconds_left()
+    loop = kind(layer, np.concatenate(rows), ranking, schedule, job.progress, seconds)
+    saved = None if path is None else saved_as(path, job.fingerprint(layer), job.chosen)
     stopped, history = loop.run(saved), loop.state.history
-    return Outcome(layer, history, history[loop.state.best], stopped, [saved.path] if saved else [])
-
-
-def _ranking(job: TrainingJob, layer: TPrismLayer) -> ShownRanking | None:
-    if job.valid.empty:
-        return None
-    most = _MOST_RANKED
-    if job.profile.network:
-        affordable = int(_WORK_A_RANKING / max(job.profile.work_a_row, 1))
-        most = min(max(affordable, _FEWEST_RANKED), _FEW_RANKED)
-    rows = job.valid.sample(min(len(job.valid), most), random_state=job.seed)
-    return ShownRanking(job.progress, layer, rows, [job.rows, job.valid], side=job.profile.answers)
+    if stopped == "minutes" and len(history) == 1:
+        warnings.warn(
+            "Setting up took most of the time that `minutes` allows, so the model has hardly been "
+            "trained.",
+            stacklevel=3,
+        )
+    validated = max(history, key=lambda figures: figures.get("val_mrr", 0))
+    best = validated | history[loop.state.best]  # After a refit, with the figures from before it.
+    return Outcome(layer, settings, history, best, stopped, [saved.path] if saved else [])
 
 
 def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:
@@ -59,9 +78,11 @@ def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:
     rest = set(store.weights).difference(*(part.weights for part in job.parts))
     for weight in store.weights.values():
         weight.assign(np.zeros(weight.shape))
+    costs = [*(_NETWORK_TIME if part.joins else 1 for part in job.parts), _SHARES_TIME]
     for n, part in enumerate(job.parts):
         try:
-            done.append(run(job.of_part(part), path and f"{os.fspath(path)}.{n + 1}"))
+            own = job.of_part(part, costs[n] / sum(costs[n:]))
+            done.append(run(own, path and f"{os.fspath(path)}.{n + 1}"))
         except KeyboardInterrupt:
             if not done:
                 raise
@@ -74,12 +95,12 @@ def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:
             break
     history = [{"part": n + 1, **x} for n, outcome in enumerate(done) for x in outcome.history]
     files = [file for outcome in done for file in outcome.checkpoints]
-    outcome = Outcome(layer, history, done[-1].best, done[-1].stopped, files)
+    outcome = Outcome(layer, job.settings, history, done[-1].best, done[-1].stopped, files)
     if outcome.stopped == "interrupted" or job.valid.empty:
         return outcome
     if rest:
         _fit_shares(job, layer, rest)
-    ranking = _ranking(job, layer)
+    ranking = job.ranking(layer)
     assert ranking is not None
     metrics = ranking.metrics()
     figures = {f"val_{x}": metrics[x] for x in metrics if f"val_{x}" in outcome.best}
@@ -103,6 +124,7 @@ def _fit_shares(job: TrainingJob, layer: TPrismLayer, names: set[str]) -> None:
     settings = replace(job.settings, steps=_SHARE_STEPS, learning_rate=_SHARE_RATE)
     for weight in frozen:
         weight.trainable = False
-    ScheduledLoop(layer, layer.encode(job.valid), None, settings, job.seed, job.progress).run(None)
+    schedule = Schedule.of(settings, job.seed, len(job.valid))
+    Loop(layer, layer.encode(job.valid), None, schedule, job.progress, job.seconds_left() / 2).run()
     for weight in frozen:
         weight.trainable = True

@@ -14,12 +14,14 @@ from keras_tprism.training.program_profile import ProgramProfile
 _ALL_CANDIDATES = 2048
 _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
+_ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
+_TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 5e5
 _WORK_A_ROW = 2**20
 _ENTRIES_A_BATCH = 2**23
 # Of a network over facts. Work is counted in entries, as `ProgramProfile.work_a_row` is.
-_WORK_A_STEP, _WORK_A_RUN, _LEAST_EFFORT = 2**26, 1e11, 1.4e7
-_USUAL_PASSES, _MOST_PASSES, _FEWEST_STEPS = 1.2, 5, 200
-_MAY_BE_ZERO = ("regularization",)
+_WORK_A_STEP, _WORK_A_RUN, _LEAST_EFFORT = 2**26, 1.5e11, 1.4e7
+_USUAL_PASSES, _MOST_PASSES, _FEWEST_STEPS = 1.5, 5, 200
+_MAY_BE_ZERO = ("regularization", "in_group", "reflexive")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Settings:
         patience: How many validations in a row may bring no gain.
         steps: If given, the run has so many steps of Adam, whose rate falls along a cosine.
             Otherwise it has epochs of Adagrad.
+        in_group, reflexive: The hard negatives of `SamplingLoss`.
+        predict_relation: Whether a third of the loss is for ranking each row's relation.
+        refit: Whether the last epochs also train on the rows that were held out.
+        minutes: The budget of time.
     """
 
     inverse: bool
@@ -48,63 +54,82 @@ class Settings:
     epochs: int
     patience: int
     steps: int | None = None
+    in_group: float = 0.0
+    reflexive: float = 0.0
+    predict_relation: bool = False
+    refit: bool = False
+    minutes: float | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            counts = field.type == "int" or (name == "steps" and value is not None)
-            if counts and not (isinstance(value, int | np.integer) and value > 0):
+            kind = str(field.type).removesuffix("" if value is None else " | None")
+            if kind == "int" and not (isinstance(value, int | np.integer) and value > 0):
                 raise ValueError(f"`{name}` must be a positive integer. Received: {value!r}")
-            if field.type == "float" and not (
+            if kind == "float" and not (
                 isinstance(value, int | float | np.number)
                 and math.isfinite(value)
                 and (value > 0 or (value == 0 and name in _MAY_BE_ZERO))
             ):
-                kind = "zero or a positive" if name in _MAY_BE_ZERO else "a positive"
-                raise ValueError(f"`{name}` must be {kind} number. Received: {value!r}")
+                least = "zero or a positive" if name in _MAY_BE_ZERO else "a positive"
+                raise ValueError(f"`{name}` must be {least} number. Received: {value!r}")
 
     @classmethod
     def choose(
-        cls, profile: ProgramProfile, rows: int, candidates: int, validated: bool
+        cls, profile: ProgramProfile, rows: int, candidates: int, budgeted: bool = False
     ) -> Settings:
-        """The defaults for so many training rows, each with so many possible answers."""
+        """The defaults for so many training rows, each with so many possible answers.
+
+        With a budget of time, the work needs no other bound.
+        """
         if profile.network:
-            return cls._for_network(profile, rows, candidates)
+            return cls._for_network(profile, rows, candidates, budgeted)
         negatives = candidates if candidates <= _ALL_CANDIDATES else _NEGATIVES
         affordable = max(_FEWEST_NEGATIVES, _power_of_two(_WORK_A_ROW / profile.work_a_pair))
         negatives = candidates if profile.labelled else min(negatives, affordable)
         entries = max(profile.entries_a_row, negatives * profile.entries_a_pair)
-        batch_size = _power_of_two(min(rows / 32, _ENTRIES_A_BATCH / entries, 512))
+        batch_size = _power_of_two(min(rows / 8, _ENTRIES_A_BATCH / entries, 512))
         # Where each entity has few facts, a model overfits unless it is held back harder.
-        sparse = rows < 32 * candidates
-        regularization = (0.05 if sparse else 0.01) if profile.multilinear else 0.0
+        regularization = min(max(round(0.2 * candidates / rows, 3), 0.01), 0.1)
+        epochs = _MOST_EPOCHS if budgeted else min(round(_ROWS_A_RUN / rows), _MOST_EPOCHS)
+        sampled = negatives < candidates
         return cls(
             inverse=profile.invertible,
             negatives=negatives,
             batch_size=max(batch_size, 32),
-            learning_rate=0.1,
-            regularization=regularization,
+            learning_rate=0.3 if profile.multilinear and profile.degree <= 3 else 0.1,
+            regularization=regularization if profile.multilinear else 0.0,
             # From a tiny start, N3 would outweigh the gradient of four factors or more.
             deviation=0.3 if profile.degree > 3 else 0.001 if profile.multilinear else 0.05,
-            epochs=(500 if rows < 20_000 else 60) if validated else (100 if rows < 20_000 else 20),
+            epochs=max(epochs, _FEWEST_EPOCHS),
             patience=5 if rows < 20_000 else 3,
+            in_group=1.0 if sampled else 0.0,
+            reflexive=(1.0 if profile.loops else 10.0) if sampled else 0.0,
+            refit=True,
         )
 
     @classmethod
-    def _for_network(cls, profile: ProgramProfile, rows: int, candidates: int) -> Settings:
+    def _for_network(
+        cls, profile: ProgramProfile, rows: int, candidates: int, budgeted: bool
+    ) -> Settings:
         """Its weights are shared by all entities, so it needs few rows, but each is costly."""
         work = max(profile.work_a_row, 1)
         batch_size = min(max(_power_of_two(_WORK_A_STEP / work), 4), _power_of_two(rows / 8), 16)
-        # A small graph gets several passes: fewer, but more time in all, if its rows are costly.
-        seen = max(min(_LEAST_EFFORT / work**0.5, _MOST_PASSES * rows), _USUAL_PASSES * rows)
-        steps = round(max(min(seen, _WORK_A_RUN / work) / batch_size, _FEWEST_STEPS) / 50) * 50
+        # A small graph gets several passes: fewer, but more time in all, if its rows are costly,
+        # and fewer if each relation has few facts, which it would learn by heart.
+        most = (
+            min(max(0.6 * (rows / profile.longest_key) ** 0.5, _USUAL_PASSES), _MOST_PASSES) * rows
+        )
+        usual = max(min(_LEAST_EFFORT / work**0.5, most), _USUAL_PASSES * rows)
+        seen = most if budgeted else min(usual, _WORK_A_RUN / work)
+        steps = round(max(seen / batch_size, _FEWEST_STEPS) / 50) * 50
         return cls(
             inverse=profile.invertible,
             negatives=candidates,
             batch_size=batch_size,
             learning_rate=0.005,
             regularization=0.0,
-            deviation=1.0,
+            deviation=0.25,
             epochs=math.ceil(steps * batch_size / rows),
             patience=5,
             steps=steps,
@@ -117,6 +142,12 @@ class Settings:
             return settings
         seen = rows * settings.epochs if "epochs" in given else self.steps * self.batch_size
         return replace(settings, steps=math.ceil(seen / settings.batch_size))
+
+    def for_trials(self, rows: int) -> Settings:
+        """A run that ends much sooner, and is held back by N3 in much the same way."""
+        epochs = min(_TRIAL_SHARE * self.epochs, max(_TRIAL_ROWS / rows, 2))
+        negatives = min(self.negatives, _TRIAL_NEGATIVES)
+        return replace(self, epochs=math.ceil(epochs), negatives=negatives, in_group=0.0)
 
 
 def _power_of_two(bound: float) -> int:

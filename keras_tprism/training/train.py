@@ -26,11 +26,12 @@ class Training:
     Attributes:
         model: A `keras.Sequential` of the one layer, with the best weights. It is not compiled.
         settings: The settings that were used.
-        best: The row of `history` whose weights were kept.
-        stopped: `"converged"`, `"epochs"` or `"interrupted"`.
+        best: The row of `history` whose weights were kept. After a refit, its `val_` figures are
+            the best from before it.
+        stopped: `"converged"`, `"epochs"`, `"minutes"` or `"interrupted"`.
         history: A row for each validation: `epoch`, `loss`, `val_mrr`, `val_hits@k`, `seconds`.
-        train: The rows that were trained on.
-        valid: The validation rows. There may be none.
+        train: The rows that were trained on throughout.
+        valid: The validation rows, if any. With `settings.refit`, the model has learned them too.
     """
 
     model: keras.Model
@@ -62,8 +63,8 @@ def train(
     Args:
         program: The path of a program, or the name of a bundled one. `None` with `source=`.
         triples: A DataFrame of true goals, with a column for each variable of the goal.
-        valid: Validation rows. By default some of `triples` are held out. With `False`, all are
-            trained on, for a fixed number of epochs.
+        valid: Validation rows. By default some of `triples` are held out until the last epochs.
+            With `False`, all are trained on, for a fixed number of epochs.
         output: A `.keras` file to save the model to.
         checkpoint: A file to resume from, and to keep the run's state in until it ends. By
             default `output` with `.checkpoint` added. `False` keeps none.
@@ -72,8 +73,8 @@ def train(
             from it while that row is scored. By default, the program's one undefined predicate.
         seed: Seeds the held-out rows, the initial tensors, the order and the sampling.
         verbose: Whether to show progress on standard error.
-        **options: Fields of `Settings`, such as `epochs`, and arguments of `TPrismLayer`, such as
-            `index_ranges`, `facts`, `operators` or `loss`. They replace what would be chosen.
+        **options: Fields of `Settings`, such as `minutes`, and arguments of `TPrismLayer`, such
+            as `index_ranges`, `facts`, `operators` or `loss`. They replace what is chosen.
 
     Raises:
         TPrismError: If the loss becomes NaN, or the model cannot be written.
@@ -99,10 +100,10 @@ def train(
         **options,
     )
     job.describe()
-    path = _checkpoint_path(checkpoint, output)
+    path = checkpoint_path(checkpoint, output)
     outcome = run_parts(job, path) if job.parts else run(job, path)
     layer, name = outcome.layer, job.factory.triples_as
-    if job.profile.network and name and job.returned is not None and len(job.valid):
+    if job.profile.network and name and job.returned is not None:
         layer.set_facts(name, job.returned.to_numpy())  # A network answers from its facts.
     model = as_model(layer)
     if output is not None:
@@ -111,11 +112,11 @@ def train(
         file.unlink(missing_ok=True)
     history = pd.DataFrame(outcome.history)
     return Training(
-        model, job.settings, outcome.best, outcome.stopped, history, job.rows, job.valid
+        model, outcome.settings, outcome.best, outcome.stopped, history, job.rows, job.valid
     )
 
 
-def _checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:
+def checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:
     if isinstance(checkpoint, bool):
         return f"{os.fspath(output)}.checkpoint" if checkpoint and output is not None else None
     if output is not None and os.path.realpath(checkpoint) == os.path.realpath(output):

@@ -1,11 +1,13 @@
 """`tp.train`: its choices, its stopping, and what it does on faults."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import keras_tprism as tp
-from keras_tprism.training import checkpoint, loop
+from keras_tprism.training import checkpoint, job, loop
 from keras_tprism.training.layer_factory import LayerFactory
 from keras_tprism.training.settings import Settings
 
@@ -47,15 +49,44 @@ def interrupt_round(monkeypatch, number):
     monkeypatch.setattr(loop.Loop, "_round", round_)
 
 
-def test_defaults_hold_out_rows_stop_early_and_keep_the_best_weights():
+def test_without_a_refit_a_run_stops_early_and_keeps_its_best_weights():
     facts = FACTS.sample(frac=0.6, random_state=0).set_axis([7] * 396)
-    run = tp.train("complex.pl", facts, **SMALL)
+    run = tp.train("complex.pl", facts, refit=False, patience=1, **SMALL)
     assert (len(run.train), len(run.valid)) == (376, 20)
     assert run.train.merge(run.valid).empty
     assert run.stopped == "converged"
     assert run.history.val_mrr.iloc[-1] < run.best["val_mrr"] == run.history.val_mrr.max()
     assert tp.evaluate(run.model, run.valid, run.train)["mrr"] == pytest.approx(run.best["val_mrr"])
     assert run.best["val_mrr"] > 0.2
+
+
+def test_the_held_out_rows_are_learned_in_the_last_epochs(capsys):
+    random = np.random.default_rng(0)  # Nothing but its own row tells of a random fact.
+    facts = pd.DataFrame(random.integers([60, 3, 60], size=(400, 3))).drop_duplicates()
+    run = tp.train("complex.pl", facts, index_ranges={"i": 32}, epochs=50, regularization=0.001)
+    assert "Training on the 20 held-out rows too." in capsys.readouterr().err
+    assert run.best["val_mrr"] == run.history.val_mrr.max() < 0.3
+    assert run.best["epoch"] == run.history.epoch.iloc[-1]
+    assert tp.evaluate(run.model, run.valid, run.train)["mrr"] > 0.8
+
+
+def test_a_run_fits_itself_into_its_minutes(monkeypatch):
+    clock, rates, real = [0.0], [], loop.Loop._after_steps
+
+    def after_steps(self, *arguments):
+        clock[0] += 1
+        rates.append(float(self._model.optimizer.learning_rate))
+        real(self, *arguments)
+
+    for module in (loop, job):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(loop.Loop, "_after_steps", after_steps)
+    run = tp.train("distmult.pl", FACTS, minutes=0.5, epochs=1000, patience=1000, **SMALL)
+    assert run.stopped == "minutes"
+    assert 28 <= clock[0] <= 30
+    assert rates[:17] == [pytest.approx(run.settings.learning_rate)] * 17
+    assert rates[-1] < rates[-2] < rates[-3] < rates[0] / 3
+    assert np.isnan(run.history.val_mrr.iloc[-1])
 
 
 @pytest.mark.parametrize(
@@ -85,7 +116,7 @@ def test_other_kinds_of_program_learn(program, facts, options):
 def test_settings_follow_the_plan_and_the_graph():
     def chosen(source, candidates):
         profile = LayerFactory(None, None, {"source": source}).profile(FACTS)
-        return Settings.choose(profile, 100_000, candidates, validated=True)
+        return Settings.choose(profile, 100_000, candidates)
 
     product = ":- set_index_range(d,256).\np(A,B,C) :- tensor(x(A),[d]), tensor(y(B),[d]), "
     product += "tensor(x(C),[d])."
@@ -144,6 +175,8 @@ def test_a_nan_loss_stops_training_and_leaves_the_earlier_model(tmp_path):
     [
         ("distmult.pl", {"epochs": 0}, "epochs"),
         ("distmult.pl", {"learning_rate": float("nan")}, "learning_rate"),
+        ("distmult.pl", {"minutes": 0}, "`minutes` must be a positive number"),
+        ("transe.pl", {"predict_relation": True}, "sum of products"),
         ("distmult.pl", {"output": "model.h5"}, r"end in \.keras"),
         ("distmult.pl", {"output": "no/such/m.keras"}, "not a writable folder"),
         ("mlp.pl", {}, "no dense input"),

@@ -1,0 +1,161 @@
+"""What a run does next: the rows of its steps, and how far its rate has fallen.
+
+A run ends with its last row or with its budget of time, and its rate falls toward the nearer end.
+The order of rows depends only on the seed and the epoch, so a resumed run takes the steps that an
+unbroken one would.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import keras
+import numpy as np
+
+from keras_tprism.optimizers import LazyAdagrad, LazyAdam
+from keras_tprism.training.checkpoint import State
+from keras_tprism.training.settings import Settings
+
+_STEPS_A_ROUND, _MOST_EPOCHS_A_ROUND = 100, 10
+_COOLING = 0.4  # The share of a run of epochs in which its rate falls.
+_ROUNDS, _WARMING, _COLDEST = 5, 1 / 30, 0.01
+
+
+@dataclass(frozen=True)
+class Round:
+    """The steps between two validations.
+
+    Args:
+        batches: The numbers of each step's rows.
+        first, last: Where it starts and ends, in the schedule's `unit`.
+        until: The share of the budget at which it is cut short.
+        refits: Whether it trains on the validation rows too.
+    """
+
+    batches: np.ndarray
+    first: float
+    last: float
+    until: float
+    refits: bool = False
+
+
+@dataclass(frozen=True)
+class Schedule(ABC):
+    """Args:
+    rows: How many there are to train on.
+    held: How many validation rows follow them, to be trained on at the end.
+    """
+
+    settings: Settings
+    seed: int
+    rows: int
+    held: int = 0
+
+    unit: ClassVar[str]
+    steps_a_call: ClassVar[int]
+    noise: ClassVar[float]  # Later weights are kept unless their MRR is lower by more than this.
+    optimizer: ClassVar[type[keras.Optimizer]]
+
+    @staticmethod
+    def of(settings: Settings, seed: int, rows: int, held: int = 0) -> Schedule:
+        return (Epochs if settings.steps is None else Steps)(settings, seed, rows, held)
+
+    def done(self, state: State) -> int:
+        return math.ceil(state.history[-1][self.unit]) if state.history else 0
+
+    @abstractmethod
+    def end(self, state: State) -> int:
+        """Where the run ends, if it has the time."""
+
+    @abstractmethod
+    def next_round(self, state: State, spent: float) -> Round:
+        """`spent` is the share of the budget that is gone."""
+
+    @abstractmethod
+    def heat(self, state: State, position: float, spent: float) -> float:
+        """The share of the highest rate."""
+
+    @abstractmethod
+    def reached(self, position: float) -> dict[str, float]:
+        """A position as the history has it."""
+
+    def may_stall(self, state: State, spent: float) -> bool:
+        return True
+
+    def ending(self, state: State) -> tuple[int, int]:
+        """Where a run that has stalled goes on from, and where it then ends."""
+        return self.done(state), self.done(state)
+
+    def _shuffled(self, epochs: range, rows: int) -> np.ndarray:
+        draws = (np.random.default_rng([self.seed, epoch]) for epoch in epochs)
+        return np.concatenate([random.permutation(rows) for random in draws])
+
+
+class Epochs(Schedule):
+    """Adagrad at a constant rate while validation gains, and then at one that falls to zero."""
+
+    unit, steps_a_call, noise, optimizer = "epoch", 8, 0.0, LazyAdagrad
+
+    def _cooling(self, state: State) -> tuple[int, int]:
+        epochs = self.settings.epochs
+        return state.ending or (math.ceil((1 - _COOLING) * epochs - 0.5), epochs)
+
+    def end(self, state: State) -> int:
+        return self._cooling(state)[1]
+
+    def may_stall(self, state: State, spent: float) -> bool:
+        return self.done(state) < self._cooling(state)[0] and spent < 1 - _COOLING
+
+    def ending(self, state: State) -> tuple[int, int]:
+        done, useful = self.done(state), state.history[state.best]["epoch"]
+        return done, min(done + math.ceil(useful * _COOLING / (1 - _COOLING)), self.settings.epochs)
+
+    def next_round(self, state: State, spent: float) -> Round:
+        size, first = self.settings.batch_size, self.done(state)
+        cooling = bool(state.history) and not self.may_stall(state, spent)
+        count = min(math.ceil(_STEPS_A_ROUND * size / self.rows), _MOST_EPOCHS_A_ROUND)
+        last = min(first + count, self._cooling(state)[cooling])
+        order = self._shuffled(range(first, last), self.rows + self.held * cooling)
+        # A few rows come twice, because a short batch would be compiled anew.
+        steps = math.ceil(len(order) / size / self.steps_a_call) * self.steps_a_call
+        until = 1.0 if cooling or last == self.end(state) else 1 - _COOLING
+        return Round(np.resize(order, (steps, size)), first, last, until, cooling and self.held > 0)
+
+    def heat(self, state: State, position: float, spent: float) -> float:
+        start, end = self._cooling(state)
+        left = (end - position) / (end - start) if end > start else 1.0
+        return max(min(1.0, left, (1 - spent) / _COOLING), _COLDEST)
+
+    def reached(self, position: float) -> dict[str, float]:
+        return {"epoch": int(position) if position == int(position) else float(f"{position:.4g}")}
+
+
+class Steps(Schedule):
+    """Adam, whose rate rises and then falls along a cosine. It suits weights that rows share."""
+
+    unit, steps_a_call, optimizer = "step", 1, LazyAdam
+    noise = 0.01  # On few rows, so small a fall in MRR says less than the falling rate does.
+
+    def end(self, state: State) -> int:
+        return self.settings.steps or 0
+
+    def next_round(self, state: State, spent: float) -> Round:
+        size, first, end = self.settings.batch_size, self.done(state), self.end(state)
+        last = min(first + math.ceil(end / _ROUNDS), end)
+        epoch, skipped = divmod(first * size, self.rows)
+        order = self._shuffled(range(epoch, math.ceil(last * size / self.rows)), self.rows)
+        order = order[skipped : skipped + (last - first) * size]
+        until = min((round(spent * _ROUNDS) + 1) / _ROUNDS, 1.0)
+        return Round(order.reshape(-1, size), first, last, until)
+
+    def heat(self, state: State, position: float, spent: float) -> float:
+        gone = max(position / self.end(state), spent)
+        rising = 0.1 + 0.9 * gone / _WARMING if self.end(state) * _WARMING >= 1 else 1.0
+        return min(rising, _COLDEST + (1 - _COLDEST) * math.cos(gone * math.pi / 2) ** 2)
+
+    def reached(self, position: float) -> dict[str, float]:
+        step = round(position)
+        return {"epoch": round(step * self.settings.batch_size / self.rows, 2), "step": step}

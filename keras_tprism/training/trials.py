@@ -1,0 +1,110 @@
+"""Short runs that choose the settings which no rule on a graph's size gets right."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tprism.regularizers import N3
+from keras_tprism.runtime.arrays import Array
+from keras_tprism.training.job import TrainingJob
+from keras_tprism.training.loop import Loop
+from keras_tprism.training.progress import Progress
+from keras_tprism.training.schedules import Schedule
+from keras_tprism.training.settings import Settings
+
+_FACTOR, _MOST_TRIALS = 3.0, 6
+_SHARE_OF_BUDGET = 0.3
+
+
+class _AdjustableN3(keras.Layer):
+    """Its strength is a variable, so that one compiled step serves all trials."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.strength = self.add_weight(shape=(), initializer="zeros", trainable=False)
+
+    def penalty(self, rows: Array) -> Array:
+        return ops.cast(self.strength, rows.dtype) * N3(1.0)(rows)
+
+
+class _Trial:
+    """A short run, which can be repeated from the same start with another strength of N3.
+
+    Args:
+        reserved: The seconds of the budget that are for the run itself.
+    """
+
+    def __init__(self, job: TrainingJob, settings: Settings, reserved: float) -> None:
+        self._job, self._settings, self._reserved = job, settings, reserved
+        self._n3 = _AdjustableN3()
+        layer = job.layer(settings, self._n3.penalty)
+        layer.penalty = self._n3  # JAX reads only the variables that a model has.
+        rows, self._ranking = layer.encode(job.rows), job.ranking(layer)
+        schedule = Schedule.of(settings, job.seed, len(rows))
+        self._loop = Loop(layer, rows, None, schedule, Progress(False))
+        self._start = [ops.convert_to_numpy(variable) for variable in self._loop.variables]
+
+    def __call__(self, strength: float) -> float | None:
+        """The merit of the result, or None if the time for trials runs out."""
+        for variable, value in zip(self._loop.variables, self._start, strict=True):
+            variable.assign(value)
+        self._n3.strength.assign(strength)
+        reason = self._loop.run(None, self._job.deadline - self._reserved)
+        if reason == "interrupted":
+            raise KeyboardInterrupt
+        if reason == "minutes" or self._ranking is None:
+            return None
+        merit = steady_merit(self._ranking.ranks().to_numpy())
+        extra = " and predict_relation" * self._settings.predict_relation
+        self._job.progress.say(f"Trial with regularization {strength:.2g}{extra}: {merit:.4f}")
+        return merit
+
+
+def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
+    """Values for the job's open settings, as far as its budget allows."""
+    settings, chosen = job.settings.for_trials(len(job.rows)), dict[str, float]()
+    reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
+    trial, strength = cache(_Trial(job, settings, reserved)), settings.regularization
+    if "regularization" in job.searched and (found := summit(trial, strength)):
+        strength, chosen["regularization"] = found
+    if "predict_relation" in job.searched and (without := trial(strength)) is not None:
+        del trial  # Its weights make room for the next one's.
+        merit = _Trial(job, replace(settings, predict_relation=True), reserved)(strength)
+        if merit is not None:
+            chosen["predict_relation"] = merit > without
+    said = ", ".join(f"{name} {value}" for name, value in chosen.items())
+    job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
+    return chosen
+
+
+def steady_merit(ranks: np.ndarray) -> float:
+    """MRR rests on the few rows that change places at the very top. This also hears the others."""
+    return float(np.mean(ranks**-0.5))
+
+
+def summit(merit: Callable[[float], float | None], start: float) -> tuple[float, float] | None:
+    """Climbs by a constant factor until both neighbours are lower, or a merit is None.
+
+    Returns the best value that was tried, and the top of the parabola through it and its
+    neighbours. Without two merits to compare, it returns None.
+    """
+    tried: dict[int, float] = {}
+    best = 0
+    while untried := [n for n in (best, best - 1, best + 1) if n not in tried]:
+        found = merit(start * _FACTOR ** untried[0]) if len(tried) < _MOST_TRIALS else None
+        if found is None:
+            break
+        tried[untried[0]] = found
+        best = max(tried, key=tried.__getitem__)
+    if len(tried) < 2:
+        return None
+    value, shift = start * _FACTOR**best, 0.0
+    if not untried and (bend := 2 * tried[best] - tried[best - 1] - tried[best + 1]):
+        shift = (tried[best + 1] - tried[best - 1]) / bend / 2
+    return value, float(f"{value * _FACTOR**shift:.2g}")

@@ -1,0 +1,85 @@
+"""The short runs that choose settings."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import keras_tprism as tp
+from keras_tprism.training import loop
+from keras_tprism.training.job import TrainingJob
+from keras_tprism.training.settings import Settings
+from keras_tprism.training.trials import summit
+
+SMALL = {"index_ranges": {"i": 16}, "epochs": 50}
+
+
+@pytest.fixture(scope="module")
+def facts():
+    """Half of the facts between twelve groups of ten."""
+    rows = [
+        (f"e{a}", f"r{step}", f"e{b}")
+        for a in range(120)
+        for b in range(120)
+        for step in (0, 1)
+        if b // 10 == (a // 10 + step) % 12
+    ]
+    return pd.DataFrame(rows).sample(frac=0.5, random_state=0)
+
+
+@pytest.mark.parametrize("top", [0.0004, 0.007, 0.01, 0.2])
+def test_the_top_of_a_hill_is_found_between_the_trials(top):
+    tried = []
+    _, found = summit(lambda x: tried.append(x) or -(math.log(x / top) ** 2), 0.01)
+    assert found == pytest.approx(top, rel=0.05)
+    assert len(tried) == len(set(tried)) <= 6
+
+
+def test_a_search_that_runs_out_of_time_keeps_its_best_or_nothing():
+    assert summit({9.0: 1, 3.0: 2}.get, 9.0) == (3, 3)
+    assert summit({9.0: 1}.get, 9.0) is None
+
+
+@pytest.mark.parametrize(
+    ("options", "searched"),
+    [
+        ({}, ["regularization", "predict_relation"]),
+        ({"regularization": 0.5}, ["predict_relation"]),
+        ({"regularizer": "l2", "predict_relation": False}, []),
+        ({"valid": False}, []),
+    ],
+)
+def test_what_the_user_passes_is_not_searched(facts, options, searched):
+    job = TrainingJob.of("distmult.pl", facts, **{"valid": None, **options})
+    assert job.searched == searched
+
+
+def test_trials_mend_a_bad_first_guess_and_are_not_repeated_on_resuming(
+    facts, tmp_path, monkeypatch, capsys
+):
+    choose, real = Settings.choose, loop.Loop._round
+
+    def too_strong(*arguments):  # Every entry of a table would stay near zero.
+        return replace(choose(*arguments), regularization=3.0)
+
+    def interrupted(self):
+        if self._ranking is not None and self.state.history:
+            raise KeyboardInterrupt
+        return real(self)
+
+    monkeypatch.setattr(Settings, "choose", too_strong)
+    options = {"checkpoint": tmp_path / "run", "predict_relation": False, **SMALL}
+    with monkeypatch.context() as patch:
+        patch.setattr(loop.Loop, "_round", interrupted)
+        chosen = tp.train("complex.pl", facts, **options).settings.regularization
+    assert chosen < 0.5
+    assert f"Chosen by trials: regularization {chosen}." in capsys.readouterr().err
+
+    run = tp.train("complex.pl", facts, **options)
+    said = capsys.readouterr().err
+    assert "Resuming" in said
+    assert "Trial" not in said
+    assert run.settings.regularization == chosen
+    assert np.nanmax(run.history.val_mrr) > 0.5
