@@ -13,6 +13,8 @@ from keras_tprism.runtime.batch import Opening, PlanLog
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, Operand
 
+_USUAL_LENGTH = 8  # For an axis of size None.
+
 
 @dataclass(frozen=True, repr=False)
 class Plan:
@@ -44,7 +46,8 @@ class Plan:
         ids = {slot: ops.zeros(rows, "int32") for slot in goal.columns}
         for slot in goal.slots("structural"):
             ids[slot] = ops.convert_to_tensor(np.arange(rows) % len(compiled.goals), "int32")
-        inputs = {slot: ops.zeros((rows, *shape)) for slot, shape in compiled.inputs.items()}
+        shapes = {x: [n or _USUAL_LENGTH for n in shape] for x, shape in compiled.inputs.items()}
+        inputs = {slot: ops.zeros((rows, *shape)) for slot, shape in shapes.items()}
         log: PlanLog = []
         batch = replace(executable.batch(rows, ids, inputs), plans=log)
         evaluator.start(batch).output(executable.ring, opening)

@@ -110,7 +110,9 @@ class Bindings:
         batch, product = self.context.batch, self.body.product
         sizes, limit = batch.equations.layout.sizes, batch.limits.join_size
         shapes = [factor.indices for factor in product.factors if factor.kind == "subgoal"]
-        widths = (math.prod(sizes[product.axes[i]] for i in x) for x in (*shapes, product.free))
+        widths = (
+            math.prod(sizes.get(product.axes[i], 1) for i in x) for x in (*shapes, product.free)
+        )
         most, clause = min(limit // max(_LEAST_WIDTH, *widths), MOST_ROWS - 1), product.rule.clause
         fits = xp.total(ends - starts) <= most
         error = JoinTooLarge(
@@ -167,9 +169,9 @@ class Bindings:
         bound = {p: self.columns[v] for p, v in passed if v in self.columns}
         if node.reads_inputs or not node.relations.isdisjoint(self.context.hidden):
             bound[BATCH_ROW] = self.columns[BATCH_ROW]
-        plain = self.body.product.rule.operators or call.atom.use != "factor"
+        below = self.context.batch.ring_below(self.body.product, self.ring)
         learns = self._learns and call.atom.use != "top"
-        return Demand(node, REAL if plain else self.ring, self.table, bound, learns)
+        return Demand(node, below if call.atom.use == "factor" else REAL, self.table, bound, learns)
 
     def _best(self, call: Call, answers: Answers) -> Answers:
         """The highest answers for each binding of the other variables. They lose their values."""

@@ -137,6 +137,8 @@ class JoinedEvaluation(Evaluation):
 
     def _is_dense(self, body: JoinBody, slots: Slots, opening: Opening | None) -> bool:
         noisy = self._evaluator.noisy if self.batch.training else ()
+        if not body.pure and self.batch.ring_below(body.product, REAL) is not REAL:
+            return False
         if not body.simple or any(call.node in noisy for call in body.calls):
             return False
         if body.pure or opening is None:
@@ -153,7 +155,7 @@ class JoinedEvaluation(Evaluation):
         children, counts = {}, []
         for call in body.calls:
             passed = {p: slots[variable] for p, variable in call.variables.items()}
-            child = self.value(call.node, passed, REAL if product.rule.operators else ring, opening)
+            child = self.value(call.node, passed, self.batch.ring_below(product, ring), opening)
             own, here = call.node.kind.indices, product.factors[call.factor].indices
             children[call.factor] = [
                 labelled(x.array, x.renamed(own, here).labels) for x in child.parts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from keras import ops
 from scipy import sparse
@@ -12,12 +12,13 @@ from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Factor
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.body import Body
 from keras_tprism.runtime.contraction import contract
 from keras_tprism.runtime.joined.bindings import BATCH_ROW, Bindings
 from keras_tprism.runtime.joined.factors import Elimination, Placed
 from keras_tprism.runtime.joined.tables import Table
 from keras_tprism.runtime.operands import INSTANCE, Operand, labelled
-from keras_tprism.runtime.products import Body, Products, total
+from keras_tprism.runtime.products import Products, total
 from keras_tprism.runtime.reductions import Weighted
 from keras_tprism.runtime.semirings import REAL, Real
 from keras_tprism.runtime.sites import GroundSite, Picks
@@ -45,7 +46,7 @@ class Instances:
         """By instance. Factors that only depend on `heads`, if given, may be left to `finish`,
         and the rest may then be `Weighted`."""
         bindings = self._bindings
-        if bindings.ring is not REAL or any(map(self._needs_picks, self._product.factors)):
+        if bindings.ring is not REAL or not self._is_plain():
             value = self._gathered()
         else:
             value = self._eliminated(heads)
@@ -68,6 +69,16 @@ class Instances:
         product = self._product
         return (*(product.result[n] for n in product.order), *self._bindings.ring.tail)
 
+    def _is_plain(self) -> bool:
+        """Whether it is an einsum of whole dense factors of fixed sizes, in ordinary numbers."""
+        product, batch = self._product, self._products.batch
+        return (
+            batch.ring_below(product, REAL) is REAL
+            and batch.lengths.keys().isdisjoint(product.along.values())
+            and batch.equations.unsized.keys().isdisjoint(product.axes.values())
+            and not any(x.shifts or self._needs_picks(x) for x in product.factors)
+        )
+
     def _needs_picks(self, factor: Factor) -> bool:
         constant = factor.kind == "tensor" and self._products.batch.store.given.get(factor.source)
         return factor.kind == "onehot" or sparse.issparse(constant)
@@ -85,11 +96,8 @@ class Instances:
         ones = ops.ones_like(
             ops.cast(xp.arange(self._bindings.table.size), self._products.batch.dtype)
         )
-        return Body(
-            body.product,
-            {**body.operands, -1 - len(body.picks): [Operand(ones, (INSTANCE,))]},
-            body.picks,
-        )
+        each = {-1 - len(body.picks): [Operand(ones, (INSTANCE,))]}
+        return replace(body, operands={**body.operands, **each})
 
     def _operates_each(self) -> bool:
         operators = self._products.batch.operators
