@@ -5,6 +5,7 @@ from keras_tprism.data import iter_triples, read_triples, split, write_csv
 from keras_tprism.errors import DataError, JoinTooLarge, ProgramError, TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
+from keras_tprism.probabilities.positions import marginals, viterbi
 from keras_tprism.ranking.export import export
 from keras_tprism.ranking.metrics import evaluate, evaluate_by_relation, ranks
 from keras_tprism.ranking.nearest import neighbours
@@ -32,6 +33,7 @@ __all__ = [
     "iter_triples",
     "load_model",
     "losses",
+    "marginals",
     "neighbours",
     "optimizers",
     "plots",
@@ -43,5 +45,6 @@ __all__ = [
     "split",
     "stream",
     "train",
+    "viterbi",
     "write_csv",
 ]

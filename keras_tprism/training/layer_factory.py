@@ -130,7 +130,7 @@ class LayerFactory:
             loss=SampledSoftmax(
                 negatives,
                 corrupt,
-                settings.batch_size,
+                settings.group_size,
                 in_group=settings.in_group,
                 reflexive=settings.reflexive,
                 filtered=filtered,

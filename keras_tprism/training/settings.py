@@ -14,6 +14,7 @@ from keras_tprism.training.program_profile import ProgramProfile
 _ALL_CANDIDATES = 2048
 _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
+_GROUP = 512
 _ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
 _TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 5e5
 _WORK_A_ROW = 2**20
@@ -103,7 +104,8 @@ class Settings:
             deviation=0.3 if profile.degree > 3 else 0.001 if profile.multilinear else 0.05,
             epochs=max(epochs, _FEWEST_EPOCHS),
             patience=5 if rows < 20_000 else 3,
-            in_group=1.0 if sampled else 0.0,
+            # In a dense graph a few entities answer most rows, and a sample often lacks them.
+            in_group=float(sampled and rows >= 8 * candidates),
             reflexive=(1.0 if profile.loops else 10.0) if sampled else 0.0,
             refit=True,
         )
@@ -142,6 +144,11 @@ class Settings:
             return settings
         seen = rows * settings.epochs if "epochs" in given else self.steps * self.batch_size
         return replace(settings, steps=math.ceil(seen / settings.batch_size))
+
+    @property
+    def group_size(self) -> int:
+        """The rows that share a sample. With `in_group`, each is a further rival of the others."""
+        return min(self.batch_size, max(self.negatives // 2, 16) if self.in_group else _GROUP)
 
     def for_trials(self, rows: int) -> Settings:
         """A run that ends much sooner, and is held back by N3 in much the same way."""
