@@ -1,10 +1,12 @@
 """Every bundled program with a few rows to train on, for any backend.
 
 As a script, `bundled_programs.py FOLDER NAME...` trains each program and saves it in `FOLDER`. It
-also opens the files that other backends left there, and checks that they predict the same.
+also opens the files that other backends left there, and checks that they predict the same. The
+backends form a ring, in which each opens all files of the one before it, and DistMult's of both.
 """
 
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import keras
@@ -15,6 +17,7 @@ from scipy import sparse
 import keras_tprism as tp
 
 NAMES = sorted(path.stem for path in (Path(__file__).parents[1] / "models").glob("*.pl"))
+BACKENDS = [x for x in ("tensorflow", "torch", "jax") if find_spec(x)]
 RING = pd.DataFrame([(f"e{n}", f"r{k}", f"e{(n + k) % 6}") for n in range(6) for k in (1, 2)])
 
 
@@ -119,9 +122,14 @@ def trained(name):
 def check_others(folder, name):
     """Returns how many files of other backends it checked."""
     _, inputs, labels = case(name)
-    others = [x for x in folder.glob(f"{name}.*.keras") if keras.backend.backend() not in x.name]
+    own = keras.backend.backend()
+    others = [x for x in folder.glob(f"{name}.*.keras") if own not in x.name]
+    if name != "distmult":
+        others = [x for x in others if BACKENDS[BACKENDS.index(own) - 1] in x.name]
     for path in others:
         loaded, expected = keras.saving.load_model(path), np.load(path.with_suffix(".npz"))
+        # Compiling is most of the cost, and `trained` does it for each program on each backend.
+        loaded.run_eagerly = own == "tensorflow" and name != "distmult"
         close = {"rtol": 1e-3, "atol": 1e-5, "err_msg": path.name}
         np.testing.assert_allclose(loaded.predict(inputs, verbose=0), expected["saved"], **close)
         loaded.fit(inputs, labels, shuffle=False, verbose=0)
