@@ -125,7 +125,7 @@ class Objective:
             if loss.in_group:
                 sample, shares = _with_answers(loss, batch, slot, sample, count)
             subject = _subject(compiled, slot) if loss.reflexive else None
-            drawn = Operand(sample, (GROUP, CANDIDATE))
+            drawn = _by_group(sample)
             by_row = in_rows(drawn, loss.group_size, batch.rows).array
         opening = Opening(slot, drawn, loss.group_size, whole=drawn_uniformly == count)
         scores = evaluation.output(ring, opening)
@@ -145,6 +145,13 @@ class Objective:
             shares = ops.concatenate([others, share], axis=1)
             false = ops.concatenate([false, ops.not_equal(own, answers)], axis=1)
         return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count, shares)
+
+
+def _by_group(samples: Array) -> Operand:
+    """One group needs no axis. With one, XLA would transpose the scores' gradient."""
+    if samples.shape[0] == 1:
+        return Operand(samples[0], (CANDIDATE,))
+    return Operand(samples, (GROUP, CANDIDATE))
 
 
 def _subject(compiled: CompiledProgram, slot: int) -> int | None:
@@ -168,5 +175,5 @@ def _with_answers(
     others = ops.cast(ops.equal(copies(sample), 0), loss.dtype)
     answers = loss.in_group * sample.shape[1] / count / copies(own)
     shares = ops.concatenate([others, answers], axis=1)
-    by_row = in_rows(Operand(shares, (GROUP, CANDIDATE)), loss.group_size, batch.rows)
+    by_row = in_rows(_by_group(shares), loss.group_size, batch.rows)
     return ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), by_row.array

@@ -2,7 +2,7 @@
 
 Takes: row-sparse gradients.
 Gives: Keras optimizers.
-Imports: `runtime`, Keras and TensorFlow.
+Imports: `runtime` and Keras.
 """
 
 from keras_tprism.optimizers.lazy_adagrad import LazyAdagrad

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import keras
 
-from keras_tprism.optimizers import sparse_rows
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import sparse_rows
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -26,4 +26,6 @@ class LazyLossScaleOptimizer(keras.optimizers.LossScaleOptimizer):
     """
 
     def check_finite(self, grads: Sequence[Array]) -> Array:
-        return super().check_finite([g.values if sparse_rows.is_sparse(g) else g for g in grads])
+        grads = list(map(sparse_rows.recognised, grads))
+        values = [g.values if isinstance(g, sparse_rows.Rows) else g for g in grads]
+        return super().check_finite(values)

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import keras
 from keras import ops
 
-from keras_tprism.optimizers import sparse_rows
 from keras_tprism.optimizers.tables import is_table
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import sparse_rows
 from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
 
 LearningRate: TypeAlias = (
@@ -25,8 +25,8 @@ class LazyOptimizer(OpenOptimizer):
     in `_rule`. This class applies the rule, with clipping and weight decay, in one of three ways:
 
     - To the distinct rows of a row-sparse gradient, after summing duplicates.
-    - To the rows that are not all zero, where a table's gradient arrives dense whatever the model
-      did: on JAX and PyTorch, and with `gradient_accumulation_steps`. Such a step takes time in
+    - To the rows that are not all zero, where even a look-up may give a table a dense gradient:
+      on JAX and PyTorch, and with `gradient_accumulation_steps`. Such a step takes time in
       proportion to the table, and skips a looked-up row whose gradient is exactly zero.
     - To the whole of any other weight.
 
@@ -48,21 +48,17 @@ class LazyOptimizer(OpenOptimizer):
     def apply(
         self, grads: Sequence[Array], trainable_variables: Sequence[keras.Variable] | None = None
     ) -> None:
-        grads = [
-            sparse_rows.with_values(each, each.values) if sparse_rows.is_sparse(each) else each
-            for each in grads
-        ]
-        super().apply(grads, trainable_variables)
+        super().apply(list(map(sparse_rows.recognised, grads)), trainable_variables)
 
     def update_step(
         self, gradient: Array, variable: sparse_rows.Variable, learning_rate: Array
     ) -> None:
         index = self._index_of(variable)
         rate = ops.cast(learning_rate, variable.dtype)
-        if sparse_rows.is_sparse(gradient):
-            gradient = sparse_rows.sum_duplicates(sparse_rows.conform(gradient, variable))
+        gradient = sparse_rows.recognised(gradient)  # An all-reduce makes a new one.
+        if isinstance(gradient, sparse_rows.Rows):
+            gradient = sparse_rows.summed(gradient, variable)
             self._update_rows(gradient, variable, self._slots(index), rate)
-            sparse_rows.allow_shared_reads(variable)
         else:
             gradient = ops.reshape(ops.cast(gradient, variable.dtype), tuple(variable.shape))
             self._update_whole(gradient, variable, index, rate)
@@ -103,16 +99,16 @@ class LazyOptimizer(OpenOptimizer):
         self.assign_sub(variable, step)
 
     def _hides_rows(self) -> bool:
-        """Returns whether even the gradient of a lookup arrives dense."""
-        return keras.backend.backend() != "tensorflow" or bool(self.gradient_accumulation_steps)
+        """Returns whether even the gradient of a lookup may arrive dense."""
+        return keras.backend.backend() != "tensorflow" or not self._takes_rows
 
     def _clipped(self, grads: Gradients, clip: Callable[[Gradients], Gradients]) -> Gradients:
         if not (self.clipnorm or self.global_clipnorm or self.clipvalue):
             return grads
         # Norms and bounds are those of the dense gradient, so duplicates are summed first.
-        grads = [sparse_rows.sum_duplicates(g) if sparse_rows.is_sparse(g) else g for g in grads]
-        clipped = clip([g.values if sparse_rows.is_sparse(g) else g for g in grads])
+        grads = [sparse_rows.summed(g) if isinstance(g, sparse_rows.Rows) else g for g in grads]
+        clipped = clip([g.values if isinstance(g, sparse_rows.Rows) else g for g in grads])
         return [
-            sparse_rows.with_values(g, values) if sparse_rows.is_sparse(g) else values
+            g.with_values(values) if isinstance(g, sparse_rows.Rows) else values
             for g, values in zip(grads, clipped, strict=True)
         ]

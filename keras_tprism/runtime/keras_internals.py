@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from types import FrameType
+from typing import Generic, TypeVar
 
 import keras
 from keras.src.backend.common.stateless_scope import get_stateless_scope
@@ -20,6 +21,7 @@ from keras_tprism.runtime.arrays import Array
 __all__ = [
     "GrowingLayer",
     "Note",
+    "Notes",
     "OpenOptimizer",
     "asked_by_sequential",
     "current_weights",
@@ -27,6 +29,7 @@ __all__ = [
     "forget_weight",
     "has_training_state",
     "in_symbolic_scope",
+    "model_training_rows",
     "note_of",
     "on_export",
     "order_weights",
@@ -36,6 +39,7 @@ __all__ = [
 ]
 
 Gradients = Sequence[Array]
+_Noted = TypeVar("_Noted")
 
 _RUNS = ("fit", "evaluate", "predict", "train", "test")
 _BEFORE_SIGNATURES = "_filter_and_track_resources"  # An archive's last step that allows endpoints.
@@ -59,6 +63,17 @@ def data_of_run() -> object:
             return frame.f_locals.get("x")
         frame = frame.f_back
     return None
+
+
+def model_training_rows() -> keras.Model | None:
+    """The model whose `train_step` is running, if that is Keras's own, and so hands the gradients
+    straight to the optimizer, and if the optimizer takes them as rows."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame and frame.f_code is not keras.Model.train_step.__code__:
+        frame = frame.f_back
+    model = frame.f_locals["self"] if frame else None
+    optimizer = getattr(model, "optimizer", None)
+    return model if isinstance(optimizer, OpenOptimizer) and optimizer._takes_rows else None
 
 
 ExportListener = Callable[[keras.Model, "keras.export.ExportArchive | None"], None]
@@ -118,6 +133,11 @@ class GrowingLayer(keras.Layer):
 
 class OpenOptimizer(keras.optimizers.Optimizer):
     """An optimizer that decays weights itself, and has a say in how gradients are clipped."""
+
+    @property
+    def _takes_rows(self) -> bool:
+        """Whether row-sparse gradients reach `update_step`. Keras accumulates dense ones."""
+        return not self.gradient_accumulation_steps
 
     def _index_of(self, variable: keras.Variable) -> int:
         """A weight's place in the list that `build` was given."""
@@ -205,14 +225,19 @@ class Note:
     refuse_zeros: Callable[[Array], None] | None = None  # In training, takes each row's logarithm.
 
 
-_notes: dict[int, Note] = {}
+class Notes(Generic[_Noted]):
+    """Notes that stay with a tensor for as long as it lives, as Keras's masks do."""
+
+    def __init__(self) -> None:
+        self._by_id: dict[int, _Noted] = {}
+
+    def take(self, tensor: Array, note: _Noted) -> None:
+        self._by_id[id(tensor)] = note
+        weakref.finalize(tensor, self._by_id.pop, id(tensor), None)
+
+    def of(self, tensor: Array) -> _Noted | None:
+        return self._by_id.get(id(tensor))
 
 
-def take_note(tensor: Array, note: Note) -> None:
-    """Attaches a note to a tensor for as long as it lives, as Keras does with masks."""
-    _notes[id(tensor)] = note
-    weakref.finalize(tensor, _notes.pop, id(tensor), None)
-
-
-def note_of(tensor: Array) -> Note | None:
-    return _notes.get(id(tensor))
+_outputs = Notes[Note]()
+take_note, note_of = _outputs.take, _outputs.of

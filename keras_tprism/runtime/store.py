@@ -12,7 +12,7 @@ from scipy import sparse
 
 from keras_tprism.equations.form import Constant, Layout
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.backend import sparse_rows, xp
 from keras_tprism.runtime.constraints import constrained
 from keras_tprism.runtime.operands import Labels, Operand, combined, labelled, select
 from keras_tprism.runtime.sparse import SparseMatrix, SparseOperand
@@ -66,7 +66,7 @@ class Store:
         few = tensor.constraint == "switch" and weight.shape[0] <= _FEW_SWITCHES
         if keys and not few:
             ids = combined(keys, sizes)
-            rows = xp.take(weight, ids.array)
+            rows = sparse_rows.look_up(weight, ids.array)
             if tensor.constraint is not None:
                 rows = constrained(tensor.constraint, rows, shape)
             found = Operand(rows, ids.labels + tuple(map(str, range(len(indices)))))

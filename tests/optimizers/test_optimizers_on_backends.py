@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from keras_tprism import TPrismLayer
 from keras_tprism.optimizers import LazyAdagrad, LazyAdam
 
 BACKENDS = ("jax", "torch", "tensorflow")
@@ -39,6 +40,35 @@ def trained_weights(scope=contextlib.nullcontext):
     return results
 
 
+def trained_programs(scope=contextlib.nullcontext):
+    """Rows of weight zero have no gradient, so only a row-sparse step decays and moves them."""
+    rng = np.random.default_rng(0)
+    ids, labels = rng.integers([19, 2, 19], size=(12, 3)), rng.normal(size=(12, 1))
+    start, results = [rng.normal(size=(rows, 3)) for rows in (20, 2)], []
+    looked_up = "p(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i]), tensor(v(O),[i])."
+    also_whole = looked_up + " p(_,R,_) :- tensor(v,[n,i]), tensor(r(R),[i]), free([])."
+    for source, make in (
+        (looked_up, lambda: LazyAdam(0.1, weight_decay=0.1, clipnorm=1.0, loss_scale_factor=2.0)),
+        (looked_up, lambda: keras.optimizers.SGD(0.1)),
+        (also_whole, lambda: LazyAdagrad(0.1, rowwise=True)),
+    ):
+        with scope():
+            sizes = {"index_ranges": {"i": 3}, "vocabularies": {"v": 20, "r": 2}}
+            layer = TPrismLayer(source=source, **sizes)
+            model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
+            for name, value in zip("vr", start, strict=True):
+                layer.set_tensor(name, value)
+            model.compile(make(), "mse")
+        counted = np.arange(12.0) % 2
+        model.fit(ids, labels, sample_weight=counted, batch_size=4, shuffle=False, verbose=0)
+        results += [float(x) for name in "vr" for x in layer.get_tensor(name).ravel()]
+    return results
+
+
+def trained(scope=contextlib.nullcontext):
+    return [*np.ravel(trained_weights(scope)).tolist(), *trained_programs(scope)]
+
+
 def two_devices():
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
@@ -47,7 +77,7 @@ def two_devices():
 
 @pytest.fixture(scope="module")
 def expected():
-    return trained_weights()
+    return trained()
 
 
 @pytest.fixture(scope="module")
@@ -81,4 +111,4 @@ def test_same_weights_as_in_this_process(backend, children, expected):
 
 if __name__ == "__main__":
     scope = two_devices() if keras.backend.backend() == "tensorflow" else contextlib.nullcontext
-    print(json.dumps(trained_weights(scope)))
+    print(json.dumps(trained(scope)))

@@ -1,6 +1,7 @@
 """What `keras.ops` lacks: index arithmetic of varying length, loops over it, and checks.
 
 On TensorFlow all of it is traced into the step. JAX and PyTorch run it eagerly, in NumPy.
+`sparse_rows` makes and applies the gradients of the rows that a batch looked up.
 """
 
 from typing import TYPE_CHECKING
@@ -8,8 +9,14 @@ from typing import TYPE_CHECKING
 import keras
 
 if TYPE_CHECKING or keras.backend.backend() == "tensorflow":
+    from keras_tprism.runtime.backend import rows_tensorflow as sparse_rows
     from keras_tprism.runtime.backend import traced as xp
 else:
     from keras_tprism.runtime.backend import eager as xp
 
-__all__ = ["xp"]
+    if keras.backend.backend() == "torch":
+        from keras_tprism.runtime.backend import rows_torch as sparse_rows
+    else:
+        from keras_tprism.runtime.backend import rows_jax as sparse_rows
+
+__all__ = ["sparse_rows", "xp"]

@@ -1,0 +1,58 @@
+"""Row-sparse gradients on PyTorch. See `rows_tensorflow` for each function.
+
+Keras's own optimizers cannot take a sparse tensor, so a look-up gives one only to those that can.
+"""
+
+from __future__ import annotations
+
+import keras
+import torch
+from keras import ops
+
+from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend.plain_rows import Rows
+from keras_tprism.runtime.keras_internals import model_training_rows
+
+
+class _LookUp(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Array, table: Array, ids: Array) -> Array:
+        context.ids, context.shape = ids, table.shape
+        return table.index_select(0, ids)
+
+    @staticmethod
+    def backward(context: Array, given: Array) -> tuple[Array, None]:
+        rows = context.ids[None], given.contiguous()
+        return torch.sparse_coo_tensor(*rows, context.shape, check_invariants=False), None
+
+
+def look_up(table: Array, ids: Array) -> Array:
+    ids = ops.convert_to_tensor(ids).long()
+    model = None if torch.compiler.is_compiling() else model_training_rows()
+    if model is None or torch.distributed.is_initialized():  # Replicas exchange dense gradients.
+        return table[ids]
+    return _LookUp.apply(table, ids.reshape(-1)).reshape((*ids.shape, *table.shape[1:]))
+
+
+def recognised(gradient: Array) -> Rows | Array:
+    if not getattr(gradient, "is_sparse", False):
+        return gradient
+    return Rows(gradient._values(), gradient._indices()[0])  # `values()` would sum them first.
+
+
+def summed(gradient: Rows, variable: keras.Variable | None = None) -> Rows:
+    rows, places = torch.unique(gradient.indices, return_inverse=True)
+    zeros = gradient.values.new_zeros((len(rows), *gradient.values.shape[1:]))
+    return Rows(zeros.index_add_(0, places, gradient.values), rows)
+
+
+def read(variable: keras.Variable, rows: Array) -> Array:
+    return variable.value.detach().index_select(0, rows)
+
+
+def write(variable: keras.Variable, rows: Array, values: Array) -> None:
+    variable.value.detach().index_copy_(0, rows, values)
+
+
+def subtract(variable: keras.Variable, rows: Array, values: Array) -> None:
+    write(variable, rows, read(variable, rows).sub_(values))
