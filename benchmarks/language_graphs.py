@@ -9,12 +9,11 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, peak_gigabytes, report
+from measure import Figures, fresh, interleaved, peak_gigabytes, report
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -45,7 +44,7 @@ def convolution_memory(edges: int) -> None:
     )
 
 
-def convolution() -> dict[str, Any]:
+def convolution() -> Figures:
     """Graph convolution's step time and memory, up to a million edges."""
     sizes = ("10000", "100000", "1000000")
     runs = {edges: fresh(__file__, edges) for edges in sizes}
@@ -57,7 +56,7 @@ def convolution() -> dict[str, Any]:
     }
 
 
-def closure() -> dict[str, Any]:
+def closure() -> Figures:
     """Peak memory of the closure from one source: all that is below "entity" in WN18RR."""
     triples = pd.concat(tp.datasets.load("wn18rr"))
     ids, names = pd.factorize(triples.iloc[:, [0, 2]].to_numpy().ravel())

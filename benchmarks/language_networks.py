@@ -6,12 +6,11 @@ import runpy
 import statistics
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, seconds
+from measure import Figures, fresh, interleaved, seconds
 
 import keras_tprism as tp
 
@@ -19,7 +18,7 @@ HERE = Path(__file__).resolve().parent
 MNIST = runpy.run_path(str(HERE.parent / "examples" / "handwritten_digits.py"))
 
 
-def perceptron() -> dict[str, Any]:
+def perceptron() -> Figures:
     """A training step of mlp.pl against Dense layers: 784-256-10, batch 128."""
     rng, steps = np.random.default_rng(0), 100
     x, y = rng.random((128 * steps, 784), "float32"), rng.integers(0, 10, 128 * steps)
@@ -39,7 +38,7 @@ def perceptron() -> dict[str, Any]:
     }
 
 
-def addition(data: str, peers: str) -> dict[str, Any]:
+def addition(data: str, peers: str) -> Figures:
     """MNIST addition's pairs a second against DeepProbLog: LeNet, Adam, batch 32.
 
     Neither side's first pass, in which it compiles, is counted.
@@ -64,7 +63,7 @@ def addition(data: str, peers: str) -> dict[str, Any]:
     }
 
 
-def digits() -> dict[str, Any]:
+def digits() -> Figures:
     """A training step of many-digit addition against the digits: LeNet, batch 8."""
     rng, steps, jobs = np.random.default_rng(0), 4, {}
     for places in (5, 15, 50, 150):

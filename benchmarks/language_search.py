@@ -13,12 +13,11 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, peak_gigabytes, report, seconds
+from measure import Figures, fresh, interleaved, peak_gigabytes, report, seconds
 
 import keras_tprism as tp
 
@@ -86,7 +85,7 @@ def one_search(goals: int, length: int) -> None:
     )
 
 
-def growth() -> dict[str, Any]:
+def growth() -> Figures:
     """Search time and memory at ten times the goals and at ten times the length."""
     sizes = {"base": (200, 100), "goals_x10": (2000, 100), "length_x10": (200, 1000)}
     rounds = [{name: fresh(__file__, *size) for name, size in sizes.items()} for _ in range(2)]
@@ -95,13 +94,13 @@ def growth() -> dict[str, Any]:
     return {"goals_and_length": sizes, "runs": runs.to_dict(), "ratios": ratios.to_dict()}
 
 
-def sequences() -> dict[str, Any]:
+def sequences() -> Figures:
     """Seconds to adapt to and encode 10,000 distinct sequences of length 20."""
     frame = random_sequences(10_000, 20)
     return {"nodes": distinct_suffixes(frame), "seconds": seconds(partial(encoded, frame))}
 
 
-def step() -> dict[str, Any]:
+def step() -> Figures:
     """A training step's time at ten times the data set: batch 32, length 20."""
     steps, jobs = 30, {}
     for goals in (1000, 10_000):

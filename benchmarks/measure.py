@@ -1,8 +1,11 @@
-"""What the benchmarks share: interleaved timing, peak memory, and runs in a fresh process."""
+"""What the benchmarks share: interleaved timing, peak memory, fresh processes and sub-commands."""
 
 from __future__ import annotations
 
+import argparse
+import inspect
 import json
+import os
 import resource
 import statistics
 import subprocess
@@ -10,6 +13,8 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
+
+Figures = dict[str, object]
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -44,7 +49,41 @@ def fresh(*arguments: object, python: str = sys.executable) -> dict[str, Any]:
     return json.loads(done.stdout[done.stdout.rfind("\n{") + 1 :])
 
 
-def report(**figures: Any) -> None:
+def report(**figures: object) -> None:
     """Prints one line of JSON, with numbers rounded to five digits."""
     rounded = json.loads(json.dumps(figures), parse_float=lambda x: float(f"{float(x):.5g}"))
     print(json.dumps(rounded), flush=True)
+
+
+def run_command(
+    description: str, commands: Mapping[str, Callable[..., Figures]], **flags: str
+) -> None:
+    """Reports the sub-command that the command line names, or `all`, each in its own process.
+
+    Args:
+        commands: The functions by name. Each is given the flags that it has parameters for.
+        flags: The help for each flag. `--data` stands for `KERAS_TPRISM_DATA`.
+    """
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    options = argparse.ArgumentParser(add_help=False)
+    for flag, text in flags.items():
+        options.add_argument(f"--{flag}", help=text)
+    options.set_defaults(data=os.environ.get("KERAS_TPRISM_DATA"))
+    choices = parser.add_subparsers(dest="command", required=True)
+    choices.add_parser("all", parents=[options], help="Each of these in a process of its own.")
+    for name, function in commands.items():
+        choices.add_parser(name, parents=[options], help=(function.__doc__ or "").splitlines()[0])
+    given = {name: x for name, x in vars(parser.parse_args()).items() if x}
+    command = given["command"]
+    for name in commands if command == "all" else [command]:
+        parameters = inspect.signature(commands[name]).parameters
+        missing = [x for x, p in parameters.items() if x not in given and p.default is p.empty]
+        if missing:
+            parser.error(f"{name} needs --{' and --'.join(missing)}")
+    if "data" in given:
+        os.environ["KERAS_TPRISM_DATA"] = given["data"]
+    if command == "all":
+        for name in commands:
+            subprocess.run([sys.executable, sys.argv[0], name, *sys.argv[2:]], check=True)
+    else:
+        report(benchmark=command, **commands[command](**{x: given.get(x) for x in parameters}))

@@ -9,8 +9,6 @@ Each sub-command prints one line of JSON. Times are medians of interleaved runs.
 
 from __future__ import annotations
 
-import argparse
-import os
 import resource
 import statistics
 import sys
@@ -19,12 +17,11 @@ from collections.abc import Callable
 from functools import partial
 from itertools import cycle
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 import pandas as pd
-from measure import interleaved, peak_gigabytes, report, seconds
+from measure import Figures, interleaved, peak_gigabytes, run_command, seconds
 
 import keras_tprism as tp
 
@@ -41,9 +38,9 @@ MILLION = 1_000_000
 MEMORY_CAP = 3 * 2**30
 
 
-def citations(data: Path) -> dict[str, Any]:
+def citations(data: str) -> Figures:
     """The accuracy of gcn.pl and gat.pl on Cora, over five seeds."""
-    graph, figures = cora.read(data), {}
+    graph, figures = cora.read(Path(data)), {}
     for name, example in EXAMPLES.items():
         runs = []
         for seed in range(5):
@@ -54,11 +51,12 @@ def citations(data: Path) -> dict[str, Any]:
     return figures
 
 
-def molecules(data: Path) -> dict[str, Any]:
+def molecules(data: str, peers: str | None = None) -> Figures:
     """The accuracy of gin.pl and of the peer's GIN, on the same ten folds of MUTAG."""
+    sys.path += [peers] if peers else []
     import geometric
 
-    atoms, bonds, labels = gin.read(data)
+    atoms, bonds, labels = gin.read(Path(data))
     folds, graphs = gin.folds(labels), geometric.molecule_graphs(atoms, bonds, labels)
     keras.utils.set_random_seed(0)
     model = gin.classifier(atoms, bonds, sum(folds != 0))
@@ -73,11 +71,12 @@ def molecules(data: Path) -> dict[str, Any]:
     return {name: {"mean": statistics.mean(x), "by_fold": x} for name, x in runs.items()}
 
 
-def step(data: Path) -> dict[str, Any]:
+def step(data: str, peers: str | None = None) -> Figures:
     """A full-batch step on Cora, against the peer's with and without dropout on the features."""
+    sys.path += [peers] if peers else []
     import geometric
 
-    graph, figures = cora.read(data), {}
+    graph, figures = cora.read(Path(data)), {}
     train = graph.labels[graph.labels["split"] == "train"]
     papers, topics = train["paper"].to_numpy(), train["topic"].to_numpy()
     for name, example in EXAMPLES.items():
@@ -121,7 +120,7 @@ def some_nodes(edges: int) -> np.ndarray:
     return np.random.default_rng(1).choice(edges // 10, 256 * 32, replace=False)
 
 
-def setup() -> dict[str, Any]:
+def setup() -> Figures:
     """The seconds from frames of a million edges to the end of the first step of gcn.pl."""
     facts, before, start = random_graph(MILLION), peak_gigabytes(), time.perf_counter()
     first = convolutions(facts, some_nodes(MILLION))
@@ -134,7 +133,7 @@ def setup() -> dict[str, Any]:
     }
 
 
-def growth() -> dict[str, Any]:
+def growth() -> Figures:
     """A step of 256 nodes over a million edges, and over ten million with the same degrees."""
     sizes = (MILLION, 10 * MILLION)
     jobs = {str(x): convolutions(random_graph(x), some_nodes(x)) for x in sizes}
@@ -142,7 +141,7 @@ def growth() -> dict[str, Any]:
     return {"ms": [1000 * small, 1000 * large], "ratio": large / small}
 
 
-def hub() -> dict[str, Any]:
+def hub() -> Figures:
     """How soon a step is refused at a hub of a million edges, under a cap on memory."""
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     facts = pd.DataFrame({"s": 0, "r": "has", "o": np.arange(1, MILLION + 1)})
@@ -161,28 +160,15 @@ def hub() -> dict[str, Any]:
     raise AssertionError("The step was not refused.")
 
 
-WITH_DATA = {"cora": citations, "mutag": molecules, "step": step}
-COMMANDS: dict[str, Callable] = {**WITH_DATA, "setup": setup, "growth": growth, "hub": hub}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    options = argparse.ArgumentParser(add_help=False)
-    options.add_argument(
-        "--data", default=os.environ.get("KERAS_TPRISM_DATA"), help="holds cora/ and mutag/"
-    )
-    options.add_argument("--peers", help="a folder with torch_geometric, if it is not installed")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, function in COMMANDS.items():
-        commands.add_parser(name, parents=[options], help=function.__doc__)
-    args = parser.parse_args()
-    if args.command in WITH_DATA and not args.data:
-        parser.error(f"{args.command} needs --data")
-    if args.peers:
-        sys.path.append(args.peers)
-    given = [Path(args.data)] if args.command in WITH_DATA else []
-    report(benchmark=args.command, **COMMANDS[args.command](*given))
-
+COMMANDS = {
+    "cora": citations,
+    "mutag": molecules,
+    "step": step,
+    "setup": setup,
+    "growth": growth,
+    "hub": hub,
+}
 
 if __name__ == "__main__":
-    main()
+    peers = "a folder with torch_geometric, if it is not installed"
+    run_command(__doc__, COMMANDS, data="holds cora/ and mutag/", peers=peers)
