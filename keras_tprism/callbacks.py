@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 import keras
 
 from keras_tprism.logic.columns import Rows, Tables
-from keras_tprism.ranking.metrics import HITS, Ranking
+from keras_tprism.ranking.metrics import HITS, Ranking, RankingOptions
 
 
 class RankingMetrics(keras.callbacks.Callback):
@@ -37,7 +37,7 @@ class RankingMetrics(keras.callbacks.Callback):
         *,
         every: int = 1,
         layer: keras.Layer | None = None,
-        **options: Any,
+        **options: Unpack[RankingOptions],
     ) -> None:
         super().__init__()
         if every < 1:

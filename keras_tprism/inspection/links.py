@@ -37,10 +37,8 @@ _Route = tuple[Link, tuple[Variable, ...]]  # With the variables that it passes.
 class Links:
     def __init__(self, equations: Equations) -> None:
         nodes = nodes_of(equations)
-        self._root, self._vocabularies = (
-            nodes[int(equations.roots[0])],
-            equations.layout.vocabularies,
-        )
+        self._root = nodes[int(equations.roots[0])]
+        self._vocabularies = equations.layout.vocabularies
         self._known: dict[tuple[Node, Variable, Variable | None], Link | None] = {}
         for node in sorted(nodes, key=lambda node: node.level):
             for start, end in permutations((*node.parameters, None), 2):
@@ -93,10 +91,8 @@ class Links:
             elif condition.kind == "fact":
                 constants = tuple(condition.constants.items())
                 for end, other in places.items():
-                    yield (
-                        other,
-                        Link(frozenset([Step(condition.relation, start, end, constants)]), 1),
-                    )
+                    step = Step(condition.relation, start, end, constants)
+                    yield other, Link(frozenset([step]), 1)
             elif condition.kind == "same":
                 yield from ((other, Link()) for other in places.values())
 

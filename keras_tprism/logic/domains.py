@@ -19,20 +19,10 @@ Place = Hashable  # A functor with an argument's position, a clause's variable, 
 
 _ARITHMETIC = {"is", "<", ">", "=<", ">=", "=:=", "=\\="}
 _KEEPING_INTEGERS = _ARITHMETIC | {"+", "-", "*", "//", "mod", "rem", "div", "min", "max", "abs"}
-_NOT_VALUES = frozenset(
-    [
-        "tensor",
-        "vector",
-        "matrix",
-        "free",
-        "operator",
-        "set_index_range",
-        "index_list",
-        "aggregate",
-        "write",
-        "format",
-    ]
-)
+_NOT_VALUES = {
+    *("tensor", "vector", "matrix", "free", "operator", "aggregate"),
+    *("set_index_range", "index_list", "write", "format"),
+}
 _INTEGERS_AT = {
     **dict.fromkeys(("between", "succ", "plus", "numlist"), (0, 1, 2)),
     **dict.fromkeys(("nth0", "nth1", "arg", "top"), (0,)),
@@ -41,40 +31,12 @@ _INTEGERS_AT = {
 _NUMBERS = {"scalar", "sum_list", "sumlist", "max_list", "min_list"}
 _TYPE_TESTS = {"atom", "atom_number", "float"}
 _CALLING = {"call", "maplist", "include", "exclude", "partition", "convlist", "foldl"}
-_LIBRARY = frozenset(
-    [
-        "member",
-        "memberchk",
-        "append",
-        "select",
-        "reverse",
-        "last",
-        "sort",
-        "msort",
-        "list_to_set",
-        "subtract",
-        "dif",
-        "findall",
-        "bagof",
-        "setof",
-        "forall",
-        "aggregate_all",
-        "once",
-        "not",
-        "ground",
-        "nonvar",
-        "var",
-        "atomic",
-        "number",
-        "integer",
-        "is_list",
-        "nth0",
-        "nth1",
-        "length",
-        "top",
-        "attention",
-    ]
-)
+_LIBRARY = {
+    *("member", "memberchk", "append", "select", "reverse", "last", "nth0", "nth1", "length"),
+    *("sort", "msort", "list_to_set", "subtract", "findall", "bagof", "setof", "aggregate_all"),
+    *("ground", "nonvar", "var", "atomic", "number", "integer", "is_list"),
+    *("forall", "once", "not", "dif", "top", "attention"),
+}
 _TERMINALS = ("phrase", 1)
 
 

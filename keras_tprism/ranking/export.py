@@ -81,26 +81,28 @@ def _extend_keras_export(model: keras.Model, archive: keras.export.ExportArchive
         )
 
 
-def _layer_of_symbols(model: keras.Layer) -> TPrismLayer | None:
-    """The layer, if the model is one layer whose inputs are all symbols."""
+def _layer_of_rows(model: keras.Layer) -> TPrismLayer | None:
+    """The layer, if the model is one layer that takes nothing but encoded rows."""
     try:
         layer = layer_of(model)
     except TPrismError:
         return None
-    goal = layer.program.goal
-    by_symbol = goal.columns and not goal.slots("dense", "structural") and not layer.weighted
-    return layer if by_symbol else None
+    return None if layer.weighted or layer.program.goal.slots("dense") else layer
+
+
+def _layer_of_symbols(model: keras.Layer) -> TPrismLayer | None:
+    """The same, if the rows hold only symbols."""
+    layer = _layer_of_rows(model)
+    if layer and layer.program.goal.columns and not layer.program.goal.slots("structural"):
+        return layer
+    return None
 
 
 def _with_inputs(model: keras.Layer) -> keras.Model:
     """The model if it knows its inputs, or else one that gives it encoded rows."""
     if getattr(model, "inputs", None):
         return model
-    try:
-        layer = layer_of(model)
-    except TPrismError:
-        layer = None
-    if layer is None or layer.weighted or layer.program.goal.slots("dense"):
+    if (layer := _layer_of_rows(model)) is None:
         raise TPrismError(
             f"The inputs of {model.name} are not known. Put it in a model that starts with "
             "keras.Input, or call it once and pass input_signature=."

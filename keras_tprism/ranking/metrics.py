@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal, TypedDict, Unpack
 
 import keras
 import numpy as np
@@ -22,6 +22,15 @@ from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Scorer, layer_of
 
 HITS = (1, 3, 10)
+
+
+class RankingOptions(TypedDict, total=False):
+    """The keyword arguments of `evaluate`."""
+
+    filtered: bool | None
+    side: str | Sequence[str]
+    candidates: Sequence[Term] | None
+    unknown: Literal["error", "drop"]
 
 
 class Ranking:
@@ -105,11 +114,8 @@ class Ranking:
 
     def by_value(self, ranks: pd.DataFrame, column: int | None = None) -> pd.DataFrame:
         """The metrics of `ranks` for each value of a column, by default the relation."""
-        column = (
-            (role_order(variables_of(self._symbols.goal)) or [0, 1])[1]
-            if column is None
-            else column
-        )
+        if column is None:
+            column = (role_order(variables_of(self._symbols.goal)) or [0, 1])[1]
         cells = self._symbols.queries[column]
         ids = self._symbols.ids(column % len(self._symbols.queries), cells.values)[cells.codes]
         keys = self.frame.iloc[:, column]
@@ -130,14 +136,9 @@ def _sides(goal: Goal, side: str | Sequence[str]) -> dict[str, int]:
     roles = role_order(variables_of(goal)) or (0, 1, min(2, len(columns) - 1))
     head, tail = columns[roles[0]], columns[roles[2]]
     if side == "both":
-        labels = goal.slots("label")
-        return (
-            {"tail": labels[-1]}
-            if labels
-            else {"head": head, "tail": tail}
-            if head != tail
-            else {"tail": tail}
-        )
+        if labels := goal.slots("label"):
+            return {"tail": labels[-1]}
+        return {"tail": tail} if head == tail else {"head": head, "tail": tail}
     named = {"head": head, "subject": head, "tail": tail, "object": tail}
     named |= {goal.variables[slot]: slot for slot in columns}
     sides = [side] if isinstance(side, str) else list(side)
@@ -150,16 +151,14 @@ def _metrics(ranks: pd.DataFrame) -> dict[str, float]:
     metrics = {}
     for prefix, values in {"": ranks, **{f"{name}_": ranks[name] for name in ranks}}.items():
         array = np.asarray(values)
-        metrics[f"{prefix}mrr"], metrics[f"{prefix}mean_rank"] = (
-            float((1 / array).mean()),
-            float(array.mean()),
-        )
+        metrics[f"{prefix}mrr"] = float((1 / array).mean())
+        metrics[f"{prefix}mean_rank"] = float(array.mean())
         metrics |= {f"{prefix}hits@{k}": float((array <= k).mean()) for k in HITS}
     return metrics
 
 
 def evaluate(
-    model: keras.Layer, rows: Rows, known: Tables = None, **options: Any
+    model: keras.Layer, rows: Rows, known: Tables = None, **options: Unpack[RankingOptions]
 ) -> dict[str, float]:
     """Ranks each row's subject and object among all candidates.
 
@@ -183,14 +182,21 @@ def evaluate(
 
 
 def evaluate_by_relation(
-    model: keras.Layer, rows: Rows, known: Tables = None, *, column: int = 1, **options: Any
+    model: keras.Layer,
+    rows: Rows,
+    known: Tables = None,
+    *,
+    column: int = 1,
+    **options: Unpack[RankingOptions],
 ) -> pd.DataFrame:
     """`evaluate` for each value of the goal's `column`, with its number of rows."""
     ranking = Ranking(model, rows, known, **options)
     return ranking.by_value(ranking.ranks(), column)
 
 
-def ranks(model: keras.Layer, rows: Rows, known: Tables = None, **options: Any) -> pd.DataFrame:
+def ranks(
+    model: keras.Layer, rows: Rows, known: Tables = None, **options: Unpack[RankingOptions]
+) -> pd.DataFrame:
     """The rows with the ranks behind `evaluate`, whose arguments it takes.
 
     Returns:

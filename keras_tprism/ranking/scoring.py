@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product, starmap
 from typing import TypeAlias
 
 import keras
@@ -91,10 +92,14 @@ class Scorer:
     def blocks(self, frame: pd.DataFrame, truth: Ints | None = None) -> Iterator[Block]:
         """Yields some rows, the position of the first candidate, their scores, and the scores of
         the candidates at the positions `truth`, which come from the same computation."""
+
+        def block(rows: slice, scores: np.ndarray) -> Block:
+            """One with all the candidates."""
+            own = None if truth is None else scores[np.arange(len(scores)), truth[rows]]
+            return rows, 0, self._checked(scores, frame, rows.start), own
+
         if self._role == "structural":
-            scores = self._searched(frame)
-            own = None if truth is None else scores[np.arange(len(frame)), truth]
-            yield slice(0, len(frame)), 0, self._checked(scores, frame, 0), own
+            yield block(slice(0, len(frame)), self._searched(frame))
             return
         frame = frame.copy(deep=False)
         stand_in = np.fromiter(self.symbols.names(1), object)
@@ -103,29 +108,22 @@ class Scorer:
         compiled, table, _ = executable.program.encoded(frame, zeros=True)
         executable = executable.running(compiled)
         if executable.program.equations.graph.joins and self._role == "lookup":
-            for some, scores in self._joined(executable, table):
-                own = None if truth is None else scores[np.arange(len(scores)), truth[some]]
-                yield some, 0, self._checked(scores, frame, some.start), own
+            yield from starmap(block, self._joined(executable, table))
             return
         rows, width = self._block_shape(executable, table)
-        for start in range(0, len(table), rows):
-            some = slice(start, min(start + rows, len(table)))
-            count = some.stop - start
-            for first in range(0, len(self._ids), width):
-                ids, places = (
-                    self._ids[first : first + width],
-                    None if truth is None else truth[some],
-                )
-                size = len(ids)
-                if places is not None and size < len(self._ids):
-                    ids, places = np.append(ids, self._ids[places]), size + np.arange(count)
-                scores = self._checked(self._scores(executable, table[some], ids), frame, start)
-                yield (
-                    some,
-                    first,
-                    scores[:, :size],
-                    None if places is None else scores[np.arange(count), places],
-                )
+        for start, first in product(range(0, len(table), rows), range(0, len(self._ids), width)):
+            some, ids = (
+                slice(start, min(start + rows, len(table))),
+                self._ids[first : first + width],
+            )
+            if width >= len(self._ids):
+                yield block(some, self._scores(executable, table[some], ids))
+                continue
+            # The rows' own answers may lie in other blocks, so they are scored in each.
+            asked = ids if truth is None else np.append(ids, self._ids[truth[some]])
+            scores = self._checked(self._scores(executable, table[some], asked), frame, start)
+            own = None if truth is None else scores[:, len(ids) :].diagonal()
+            yield some, first, scores[:, : len(ids)], own
 
     def _joined(
         self, executable: Executable, table: np.ndarray
@@ -184,10 +182,8 @@ class Scorer:
 
     def _searched(self, frame: pd.DataFrame) -> np.ndarray:
         """Each candidate makes a goal of its own. The layer does not keep them."""
-        executable, symbols = (
-            self._layer.executable(),
-            np.fromiter(self.symbols.symbols or (), object),
-        )
+        executable = self._layer.executable()
+        symbols = np.fromiter(self.symbols.symbols or (), object)
         if len(frame) * len(symbols) > _SEARCHED_GOALS:
             raise DataError(
                 f"The program inspects this argument, so {len(frame)} rows by {len(symbols)} "

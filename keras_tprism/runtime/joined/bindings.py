@@ -19,13 +19,7 @@ from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.joined.demands import Answers, Columns, Demand, Reply, Task
 from keras_tprism.runtime.joined.facts import Relation
-from keras_tprism.runtime.joined.tables import (
-    MOST_ROWS,
-    Column,
-    Table,
-    Union,
-    pairs,
-)
+from keras_tprism.runtime.joined.tables import MOST_ROWS, Column, Table, Union, pairs
 from keras_tprism.runtime.semirings import REAL, Real
 
 BATCH_ROW: Variable = parameter(0)  # Goals that read a dense input or hidden facts differ by row.
@@ -183,10 +177,8 @@ class Bindings:
                 table = table.subset(xp.nonzero(equal))
         others = [column for p, column in columns.items() if p not in call.rivals]
         groups, keep = table.projected(others), call.atom.keep[not self.context.batch.training]
-        scores, ties = (
-            table.spread(answers.values, answers.table),
-            table.ids(columns[min(call.rivals)]),
-        )
+        scores = table.spread(answers.values, answers.table)
+        ties = table.ids(columns[min(call.rivals)])
         rows = reductions.best(scores, table.rows_in(groups), ties, groups.size, keep)
         best = table.subset(rows, min(table.estimate, groups.estimate * keep))
         return Answers(answers.demand, best, columns, None)

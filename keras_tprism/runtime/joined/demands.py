@@ -13,11 +13,7 @@ from typing import Generic, TypeAlias, TypeVar
 
 from keras_tprism.equations.join_graph import Node, Variable
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.joined.tables import (
-    Column,
-    Table,
-    Union,
-)
+from keras_tprism.runtime.joined.tables import Column, Table, Union
 from keras_tprism.runtime.semirings import Real
 
 Columns: TypeAlias = Mapping[Variable, Column]

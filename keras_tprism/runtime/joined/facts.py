@@ -21,7 +21,6 @@ class FactIndex:
     bounds: Sequence[int]
     columns: list[Array]
     numbers: Array
-    count: int
     _lookup: Array  # Of one key, where each id's facts start. Of several, each fact's packed ids.
 
     def ranges(self, ids: Mapping[int, Array], size: Array) -> tuple[Array, Array]:
@@ -74,14 +73,7 @@ class Relation:
         if len(keys) < 2:
             lookup = np.append(0, np.cumsum(np.bincount(key, minlength=bound)))
         arrays = [xp.constant(np.ascontiguousarray(column)) for column in table[numbers].T]
-        return FactIndex(
-            tuple(keys),
-            self.bounds,
-            arrays,
-            xp.constant(numbers),
-            len(numbers),
-            xp.constant(lookup),
-        )
+        return FactIndex(tuple(keys), self.bounds, arrays, *map(xp.constant, (numbers, lookup)))
 
     def matches(self, ids: Mapping[int, Array], size: Array) -> tuple[Array, Array, FactIndex]:
         """Each pair of a binding of some columns and the place of a fact that agrees with it."""

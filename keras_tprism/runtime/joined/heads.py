@@ -15,12 +15,7 @@ from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.joined.bindings import Bindings, Context
 from keras_tprism.runtime.joined.demands import Answers, Columns, Demand, Scheduler, Task, together
 from keras_tprism.runtime.joined.instances import Instances
-from keras_tprism.runtime.joined.tables import (
-    MOST_ROWS,
-    Column,
-    Table,
-    Union,
-)
+from keras_tprism.runtime.joined.tables import MOST_ROWS, Column, Table, Union
 from keras_tprism.runtime.operands import as_size, stacked
 from keras_tprism.runtime.operators import dropout_rate
 from keras_tprism.runtime.products import Products

@@ -91,7 +91,7 @@ class Instances:
 
     def _spread(self, body: Body) -> Body:
         """An operator such as dropout must see each instance, even if they are all alike."""
-        if not self._product.rule.operators or not self._operates_each():
+        if not self._operates_each():
             return body
         ones = ops.ones_like(
             ops.cast(xp.arange(self._bindings.table.size), self._products.batch.dtype)
