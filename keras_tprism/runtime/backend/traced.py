@@ -99,6 +99,8 @@ def ints(values: Array) -> Array:
 
 
 def length(array: Array) -> Array:
+    if getattr(array, "ndim", None) == 1:  # Slicing a shape traces five ops.
+        return tf.size(array, tf.int64)
     return tf.shape(array, tf.int64)[0]
 
 
@@ -244,6 +246,29 @@ def require_each(fine: Array, error: Callable[[int, np.ndarray], Exception], row
             every, lambda: "", lambda: tf.numpy_function(message, [fine, rows], tf.string, False)
         )
         tf.debugging.Assert(every, [text])
+
+
+def when(condition: Array, listener: Callable[..., None], *arrays: Array) -> None:
+    """Gives the listener the arrays' values if the condition holds. Under XLA it does nothing."""
+    if is_concrete(condition):
+        if condition:
+            listener(*map(np.asarray, arrays))
+    elif not _compiling():
+
+        def tell() -> None:
+            tf.numpy_function(listener, arrays, [])
+
+        tf.cond(condition, tell, lambda: None)
+
+
+def traced(function: Callable) -> Callable:
+    """A function of tensors, made fast for repeated calls."""
+    return tf.function(function, autograph=False)
+
+
+def widest(dtype: str) -> str:
+    """The most exact type in which a layer of this type can compute."""
+    return "float64"
 
 
 def _compiling() -> bool:
