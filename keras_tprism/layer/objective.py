@@ -13,6 +13,7 @@ from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation
+from keras_tprism.runtime.joined import JoinedEvaluation
 from keras_tprism.runtime.keras_internals import unscale_loss_for_distribution
 from keras_tprism.runtime.operands import CANDIDATE, GROUP, ROW, Operand, in_groups, in_rows
 from keras_tprism.runtime.semirings import Real
@@ -133,6 +134,7 @@ class Objective:
         answers = ops.expand_dims(batch.ids[slot], 1)
         false = ops.not_equal(by_row, answers)
         if loss.filtered:
+            assert isinstance(evaluation, JoinedEvaluation)  # hide= needs joined facts.
             known = evaluation.among_facts(str(compiled.declarations.hide), opening)
             false = ops.logical_and(false, ops.logical_not(known))
         if subject is not None:  # It is counted for certain, and so not again in the sample.
