@@ -8,44 +8,57 @@ import json
 import warnings
 from argparse import Namespace
 from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import keras_tprism as tp
 from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
+from keras_tprism.cli.messages import describe
 from keras_tprism.cli.other_facts import other_graph_hint, replace_facts
 from keras_tprism.cli.outputs import by_side, print_json, report, report_reasons
 from keras_tprism.ranking.scoring import layer_of
-from keras_tprism.training.cluster import Cluster, train_on_cluster
+from keras_tprism.training.cluster import Cluster, bytes_held, train_on_cluster
 from keras_tprism.training.model_files import replacing, require_model_path
 from keras_tprism.training.progress import Progress, ShownRanking
 from keras_tprism.training.settings import Settings
+from keras_tprism.training.train import Training
 
 INTERRUPTED = 130
 
 
 def train(arguments: Namespace) -> int:
     """`keras-tprism train`."""
-    require_model_path(arguments.output)
-    if arguments.plot:
-        _require_plot_path(Path(arguments.plot))
-    layer, job = _job(arguments)
-    valid = None if arguments.valid is None else read_facts(arguments.valid, arguments, layer)
+    job = _job(arguments)
     if arguments.restart:
         first = Path(f"{arguments.output}.checkpoint")
         for path in [first, *first.parent.glob(f"{glob.escape(first.name)}.[0-9]")]:
             path.unlink(missing_ok=True)
-    run = tp.train(valid=False if arguments.no_valid else valid, **job)
+    return _report_training(tp.train(**job), arguments)
+
+
+def worker(arguments: Namespace) -> int:
+    """`keras-tprism worker`."""
+    cluster = Cluster(arguments.coordinator, arguments.processes, arguments.process_id)
+    say = Progress(not arguments.quiet).say
+    with cluster.joined(say, partial(describe, command=arguments.command)) as peers:
+        own = {"split_table": arguments.split_table, "restart": arguments.restart}
+        run = train_on_cluster(peers, **_job(arguments), **own)
+        held = bytes_held(run.model)
+    return _report_training(run, arguments, cluster.process_id == 0, weight_bytes=held)
+
+
+def _report_training(run: Training, arguments: Namespace, saved: bool = True, **more: int) -> int:
     if arguments.json:
-        summary = {"model": arguments.output, "stopped": run.stopped, **run.best}
+        summary = {"model": arguments.output, "stopped": run.stopped, **run.best, **more}
         summary |= {"train_rows": len(run.train), "valid_rows": len(run.valid)}
         history = [x.dropna().to_dict() for _, x in run.history.astype(object).iterrows()]
         print_json({**summary, "settings": asdict(run.settings), "history": history})
-    else:
+    elif saved:
         quality = f", with validation MRR {run.best['val_mrr']:.4f}" if len(run.valid) else ""
         quality += " before the refit" * run.settings.refit
         print(f"Saved the model of epoch {run.best['epoch']} to {arguments.output}{quality}.")
-    if arguments.plot:
+    if arguments.plot and saved:
         with replacing(arguments.plot) as draft:
             tp.plots.learning_curves(run).savefig(draft)
     if run.stopped == "interrupted":
@@ -54,25 +67,19 @@ def train(arguments: Namespace) -> int:
     return 0
 
 
-def worker(arguments: Namespace) -> int:
-    """`keras-tprism worker`."""
-    cluster = Cluster(*(getattr(arguments, field.name) for field in fields(Cluster)))
-    cluster.join()
-    result = train_on_cluster(cluster, **_job(arguments)[1])
-    if arguments.json:
-        print_json(result)
-    elif cluster.process_id == 0:
-        print(f"Saved the model to {arguments.output}.")
-    return 0
-
-
-def _job(arguments: Namespace) -> tuple[tp.TPrismLayer, dict[str, Any]]:
-    """The checked program, and the arguments that `train` and `worker` share."""
+def _job(arguments: Namespace) -> dict[str, Any]:
+    """The arguments that `train` and `worker` share. The program is checked before the facts."""
+    require_model_path(arguments.output)
+    if arguments.plot:
+        _require_plot_path(Path(arguments.plot))
     options = layer_options(arguments)
     layer = checked_layer(arguments, options)
-    return layer, {
+    triples = read_facts(arguments.triples, arguments, layer)
+    valid = None if arguments.valid is None else read_facts(arguments.valid, arguments, layer)
+    return {
         "program": arguments.program,
-        "triples": read_facts(arguments.triples, arguments, layer),
+        "triples": triples,
+        "valid": False if arguments.no_valid else valid,
         "output": arguments.output,
         "vocabulary": [read_facts(path, arguments, layer) for path in arguments.vocabulary],
         "triples_as": arguments.triples_as,

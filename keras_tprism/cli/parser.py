@@ -38,12 +38,16 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 def _train(parser: Parser) -> None:
     parser.usage = "%(prog)s PROGRAM TRIPLES [--valid FILE] --output MODEL.keras [options]"
     _job(parser)
+    _validation(parser)
+
+
+def _validation(parser: Parser) -> None:
     valid = parser.add_mutually_exclusive_group().add_argument
     valid("--valid", metavar="FILE", help="validation facts (default: hold some out)")
     valid("--no-valid", action="store_true", help="train on all facts, for a fixed --epochs")
     add = parser.add_argument
     add("--patience", type=_count, metavar="N", help="stop after N validations without gain")
-    add("--restart", action="store_true", help="do not resume from MODEL.keras.checkpoint")
+    add("--restart", action="store_true", help="do not resume from the checkpoint")
     add("--plot", metavar="FILE", help="draw the learning curves, as .png, .svg or .pdf")
 
 
@@ -53,6 +57,7 @@ def _worker(parser: Parser) -> None:
         "--process-id I [options]"
     )
     _job(parser)
+    _validation(parser)
     add = parser.add_argument_group("the cluster").add_argument
     add("--coordinator", required=True, metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=_count, required=True, metavar="N", help="how many there are")

@@ -40,6 +40,14 @@ class State:
     ending: tuple[int, int] | None = None
 
 
+def notes_in(path: FilePath) -> list | None:
+    """All of a file but its arrays. A fault is left for `Checkpoint.restore` to report."""
+    with suppress(Exception), open(path, "rb") as file, np.load(file) as saved:
+        fingerprint, history, *facts, chosen = json.loads(saved["notes"].item())
+        return [fingerprint, history, *facts, dict(chosen)]
+    return None
+
+
 class Checkpoint:
     """Saves and restores a `State` with the variables of a model, its sampler and its optimizer.
 
@@ -55,11 +63,9 @@ class Checkpoint:
 
     @staticmethod
     def choice_in(path: FilePath) -> tuple[str, dict[str, float]] | None:
-        """A file's fingerprint and chosen settings. A fault is left for `restore` to report."""
-        with suppress(Exception), open(path, "rb") as file, np.load(file) as saved:
-            fingerprint, *_, chosen = json.loads(saved["notes"].item())
-            return fingerprint, dict(chosen)
-        return None
+        """A file's fingerprint and chosen settings."""
+        notes = notes_in(path)
+        return None if notes is None else (notes[0], notes[-1])
 
     def save(self, state: State, variables: Sequence[keras.Variable]) -> None:
         """Writes the file, unless that would take more than a tenth of the run's time."""
