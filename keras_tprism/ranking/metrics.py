@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, TypedDict, Unpack
 
 import keras
@@ -19,7 +19,7 @@ from keras_tprism.logic.terms import Term
 from keras_tprism.program.arguments import chosen
 from keras_tprism.program.frames import in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
-from keras_tprism.ranking.scoring import Scorer, layer_of
+from keras_tprism.ranking.scoring import Block, Scorer, layer_of
 
 HITS = (1, 3, 10)
 
@@ -89,9 +89,12 @@ class Ranking:
             {name: self._ranks(*side) for name, side in self._sides.items()}, self.frame.index
         )
 
+    def _blocks(self, scorer: Scorer, truth: np.ndarray) -> Iterator[Block]:
+        return scorer.blocks(self.frame, truth)
+
     def _ranks(self, scorer: Scorer, truth: np.ndarray, answers: sparse.csr_array) -> np.ndarray:
         ranks = np.ones(len(truth))
-        for rows, first, scores, own in scorer.blocks(self.frame, truth):
+        for rows, first, scores, own in self._blocks(scorer, truth):
             assert own is not None
             ahead = [
                 np.count_nonzero(row > x) + np.count_nonzero(row >= x)

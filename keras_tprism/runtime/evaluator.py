@@ -49,10 +49,6 @@ class Evaluation(ABC):
     def goals(self, ring: Real, opening: Opening | None) -> Operand:
         """The goals' values in the semiring's own form. An axis that they lack is spread later."""
 
-    def among_facts(self, name: str, opening: Opening) -> Array:
-        """By row and candidate, whether the goal is one of these facts, which must be joined."""
-        raise NotImplementedError
-
     def output(self, ring: Real, opening: Opening | None = None) -> Array:
         """q(G) by row, by candidate if an argument is opened, and by the goal's free indices."""
         return ring.result(self.by_row(ring, opening).array)
