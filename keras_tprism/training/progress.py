@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Unpack
 
+import keras
 import numpy as np
-import pandas as pd
-from scipy import sparse
 from tqdm import tqdm
 
-from keras_tprism.logic.graph import Ints
-from keras_tprism.ranking.metrics import Ranking
+from keras_tprism.logic.columns import Rows, Tables
+from keras_tprism.ranking.metrics import Ranking, RankingOptions
 from keras_tprism.ranking.scoring import Block, Scorer
 
 
@@ -37,16 +35,19 @@ class Progress:
 class ShownRanking(Ranking):
     """A `Ranking` with a bar for each side."""
 
-    def __init__(self, progress: Progress, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
+    def __init__(
+        self,
+        progress: Progress,
+        model: keras.Layer,
+        rows: Rows,
+        known: Tables = None,
+        **options: Unpack[RankingOptions],
+    ) -> None:
+        super().__init__(model, rows, known, **options)
         self._progress = progress
 
-    def _ranks(self, scorer: Scorer, truth: np.ndarray, answers: sparse.csr_array) -> np.ndarray:
-        def blocks(frame: pd.DataFrame, truth: Ints) -> Iterator[Block]:
-            with self._progress.bar("Ranking", len(truth), "row") as bar:
-                for block in scorer.blocks(frame, truth):
-                    yield block
-                    bar.update(block[0].stop - bar.n)
-
-        shown = cast(Scorer, SimpleNamespace(blocks=blocks))
-        return super()._ranks(shown, truth, answers)
+    def _blocks(self, scorer: Scorer, truth: np.ndarray) -> Iterator[Block]:
+        with self._progress.bar("Ranking", len(truth), "row") as bar:
+            for block in super()._blocks(scorer, truth):
+                yield block
+                bar.update(block[0].stop - bar.n)
