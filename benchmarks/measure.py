@@ -41,6 +41,12 @@ def peak_gigabytes(children: bool = False) -> float:
     return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
+def processor_minutes() -> float:
+    """The processor time of the finished children. Other jobs on the machine hardly change it."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return (usage.ru_utime + usage.ru_stime) / 60
+
+
 def fresh(*arguments: object, python: str = sys.executable) -> dict[str, Any]:
     """Runs a script in a new process, and returns the JSON that it prints last."""
     done = subprocess.run([python, *map(str, arguments)], capture_output=True, text=True)

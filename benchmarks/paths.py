@@ -21,7 +21,7 @@ from typing import Any
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, peak_gigabytes, report, seconds
+from measure import fresh, interleaved, peak_gigabytes, processor_minutes, report, seconds
 
 import keras_tprism as tp
 
@@ -44,6 +44,7 @@ def quality(args: argparse.Namespace) -> dict[str, Any]:
         names = ("--valid", valid, "--vocabulary", test)
         run = fresh(*COMMAND, "train", args.program, train, "-o", model, "--json", *names)
         minutes, options = (time.perf_counter() - start) / 60, ["--known", train, "--known", valid]
+        busy = processor_minutes()
         if f"{args.name}_unseen" in tp.datasets.names():
             other = tp.datasets.load(f"{args.name}_unseen")
             facts, test = written({"facts": other.train, "rows": pd.concat(other[1:])}, folder)
@@ -53,6 +54,7 @@ def quality(args: argparse.Namespace) -> dict[str, Any]:
     return {
         **{name: metrics[name] for name in ("mrr", "hits@1", "hits@10")},
         "minutes": minutes,
+        "processor_minutes": busy,
         "ranking_minutes": (time.perf_counter() - start) / 60,
         "peak_gigabytes": peak_gigabytes(children=True),
         "settings": run["settings"],
