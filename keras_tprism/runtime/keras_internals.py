@@ -12,6 +12,7 @@ from types import FrameType
 from typing import Generic, TypeVar
 
 import keras
+from keras.src.backend.common.masking import get_keras_mask
 from keras.src.backend.common.stateless_scope import get_stateless_scope
 from keras.src.backend.common.symbolic_scope import in_symbolic_scope
 from keras.src.losses.loss import unscale_loss_for_distribution
@@ -27,6 +28,7 @@ __all__ = [
     "current_weights",
     "data_of_run",
     "forget_weight",
+    "get_keras_mask",
     "has_training_state",
     "in_symbolic_scope",
     "model_training_rows",
