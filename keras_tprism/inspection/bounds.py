@@ -18,7 +18,7 @@ from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.batched.combining import attended, attends
 from keras_tprism.runtime.batched.evaluator import Batched
 from keras_tprism.runtime.operands import INSTANCE
-from keras_tprism.runtime.semirings import REAL
+from keras_tprism.runtime.semirings import LOG, REAL
 
 Entry = tuple[int, ...]
 Values = TypeVar("Values", float, np.ndarray)
@@ -76,14 +76,14 @@ class Choice:
 def choices_of(batch: Batch) -> dict[int, list[Choice]]:
     """By node, its ground clauses. One with an operator is a whole, with no subgoal to choose."""
     equations = batch.equations
-    _refuse_aggregates(equations)
-    graph = Batched(equations).start(batch)
+    _require_single_proofs(equations)
+    graph, ring = Batched(equations).start(batch), LOG if batch.ranged else REAL
     choices = defaultdict(list)
     for k, kind in enumerate(equations.kinds):
         terms = []
         for p, product in enumerate(kind.products):
             later = [] if attends(product) else [x.source for x in _calls(product).values()]
-            body = graph.gather(k, p, REAL, None, later)
+            body = graph.gather(k, p, ring, None, later)
             terms.append((body, graph.schedule.instances[k, p].parents))
         for p, (body, _) in enumerate(attended(terms, graph.schedule.counts[k])):
             product, calls = body.product, _calls(body.product)
@@ -92,13 +92,13 @@ def choices_of(batch: Batch) -> dict[int, list[Choice]]:
             )
             head = tuple(product.result[position] for position in product.order)
             indices = tuple(dict.fromkeys((*head, *(i for f in calls.values() for i in f.indices))))
-            value = graph.evaluate(body, REAL, None if product.rule.operators else indices)
+            value = graph.evaluate(body, ring, None if product.rule.operators else indices)
             ids = np.asarray(graph.schedule.instances[k, p].ids)
-            sizes = {index: equations.layout.sizes[axis] for index, axis in product.axes.items()}
-            array = ops.convert_to_numpy(
-                value.spread((INSTANCE, *indices), {**sizes, INSTANCE: len(ids)})
-            )
-            factors = np.where(array == 0, np.nan, array.astype(np.float64))
+            sizes = dict(zip(product.axes, batch.shape(product.axes.values()), strict=True))
+            spread = value.spread((INSTANCE, *indices, *ring.tail), {**sizes, INSTANCE: len(ids)})
+            array = ops.convert_to_numpy(spread).astype(np.float64)
+            array = array[..., 0] * np.exp2(array[..., 1]) if ring.tail else array
+            factors = np.where(array == 0, np.nan, array)
             for n, own in zip(ids.tolist(), factors, strict=True):
                 children = tuple(
                     (int(product.columns[f][0][n]), x.indices) for f, x in calls.items()
@@ -115,7 +115,7 @@ def _calls(product: Product) -> dict[int, Factor]:
     return {n: f for n, f in enumerate(factors) if f.kind == "subgoal" and f.use == "factor"}
 
 
-def _refuse_aggregates(equations: Equations) -> None:
+def _require_single_proofs(equations: Equations) -> None:
     kinds = [int(equations.node_kinds[equations.roots[0]])]
     for kind in kinds:
         for product in equations.kinds[kind].products:
@@ -124,6 +124,11 @@ def _refuse_aggregates(equations: Equations) -> None:
                     f"aggregate({product.rule.aggregate}) combines all of this clause's instances, "
                     "so no one proof has a value of its own. Explain one of its subgoals, or see "
                     "the instances with layer.draw(goal)."
+                )
+            if any(factor.shifts for factor in _calls(product).values()):
+                raise product.rule.clause.error(
+                    "explain cannot follow a subgoal to another position. For the states of the "
+                    "best proof, call tp.viterbi(layer, inputs)."
                 )
             kinds += {factor.source for factor in _calls(product).values()}.difference(kinds)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from keras_tprism.equations.bodies import free_indices
-from keras_tprism.equations.form import Equations, Kind, Product
+from keras_tprism.equations.form import Equations, Factor, Kind, Product
 from keras_tprism.inspection.variables import summed_variables
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Atom, Graph
@@ -120,9 +120,13 @@ def _is_guard(atom: Atom) -> bool:
     return atom.kind in ("fact", "test") or atom.use in ("top", "view", "absent")
 
 
+def _with_shifts(factor: Factor) -> tuple[str, ...]:
+    return tuple(f"{i}{factor.shifted[i]:+}" if i in factor.shifted else i for i in factor.indices)
+
+
 def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
     rule = product.rule
-    indices = {factor.offset: factor.indices for factor in product.factors}
+    indices = {factor.offset: _with_shifts(factor) for factor in product.factors}
     factors = tuple(
         _Factor(
             (atom.text, () if atom.kind == "msw" else indices[offset]),
@@ -132,7 +136,7 @@ def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
         for atom, offset in zip(rule.atoms, rule.offsets, strict=False)
         if not _is_guard(atom) and atom.kind != "call" and atom.use != "rivals"
     )
-    shown = dict.fromkeys(index for factor in factors for index in factor.value[1])
+    shown = dict.fromkeys(i for x in product.factors for i in x.indices if not i.startswith("$"))
     head = f"q({goal})" if kind.predicate.startswith("'$goal'") else rule.clause.head
     attentions = [atom.site for atom in rule.atoms if atom.use == "attention"]
     guards = (*rule.guards, *(atom.text for atom in rule.atoms if _is_guard(atom)))

@@ -14,6 +14,7 @@ from keras_tprism.logic.columns import Rows
 from keras_tprism.logic.graph import Goal
 from keras_tprism.program.compiled import CompiledProgram, Shapes
 from keras_tprism.runtime.arrays import Array, Size
+from keras_tprism.runtime.keras_internals import get_keras_mask
 from keras_tprism.runtime.semirings import SEMIRINGS
 
 
@@ -79,7 +80,10 @@ def split_masks(goal: Goal, dense: Mapping[int, Array], mask: Array) -> dict[int
     """By slot, the dense inputs' masks. Keras gives one for each input, and a user may give one
     alone, which is that of the first dense input. A mask of whole rows marks no padding."""
     given = list(mask)[bool(goal.columns) :] if isinstance(mask, list | tuple) else [mask]
-    masks = {x: m for x, m in zip(dense, given, strict=False) if m is not None and m.shape[1:]}
+    # After a nested Sequential, Keras's list is of None, and only the tensors have their masks.
+    masks = {slot: get_keras_mask(array) for slot, array in dense.items()}
+    masks |= {slot: own for slot, own in zip(dense, given, strict=False) if own is not None}
+    masks = {slot: own for slot, own in masks.items() if own is not None and own.shape[1:]}
     for slot, own in masks.items():
         shapes = tuple(own.shape), tuple(dense[slot].shape)
         differ = any(a != b and None not in (a, b) for a, b in zip(*shapes, strict=False))

@@ -67,8 +67,6 @@ class Batch:
         """The semiring of a clause's body, if that of its head is `ring`."""
         if not product.rule.operators:
             return ring
-        if self.equations.graph.joins:
-            return REAL
         return LOG if self.keeps_range(product.rule.operators[-1], "log", "reciprocal") else REAL
 
     def ring_above(self, product: Product) -> Real:

@@ -57,7 +57,8 @@ class Packing:
         orders = {x: ops.argsort(places, axis=1) for x, places in self._places.items()}
         for (slot, n), sequence in sequences.items():
             if sequence in orders:
-                array = _zeroed(inputs[slot], n, self._masks[sequence])
+                array, mask = inputs[slot], self._masks[sequence]
+                array = array if n == 0 and slot in masks else _zeroed(array, n, mask)
                 inputs[slot] = _moved(array, n, orders[sequence])
         self.batch = replace(batch, inputs=inputs, lengths=lengths)
 

@@ -85,21 +85,25 @@ class Log(Real):
     tail = (PART,)
     _ZERO = -1e30  # The power of zero.
 
+    pair = staticmethod(_pair)
+
     def _normal(self, mantissa: Array, power: Array) -> Array:
+        return _pair(*self.normal(mantissa, power))
+
+    def normal(self, mantissa: Array, power: Array) -> tuple[Array, Array]:
+        """The same numbers with mantissas near 1."""
         size = ops.abs(ops.stop_gradient(mantissa))
         shift = ops.clip(ops.round(ops.log(size) / math.log(2)), -120.0, 120.0)
         zero = ops.equal(size, 0)
-        scale = ops.where(zero, ops.zeros_like(shift), self._two_to(-shift))
-        return _pair(
-            mantissa * scale, ops.where(zero, ops.full_like(shift, self._ZERO), power + shift)
-        )
+        scale = ops.where(zero, ops.zeros_like(shift), self.two_to(-shift))
+        return mantissa * scale, ops.where(zero, ops.full_like(shift, self._ZERO), power + shift)
 
     @staticmethod
-    def _two_to(power: Array) -> Array:
+    def two_to(power: Array) -> Array:
         return ops.exp(power * math.log(2))
 
     @staticmethod
-    def _parts(array: Array) -> tuple[Array, Array]:
+    def parts(array: Array) -> tuple[Array, Array]:
         mantissa, power = _split(array)
         return mantissa, ops.stop_gradient(power)
 
@@ -111,51 +115,48 @@ class Log(Real):
 
     def scaled(self, array: Array, power: Array) -> Array:
         """The semiring's form of ordinary numbers times powers of two."""
-        mantissa, own = self._parts(self.lift(array))
+        mantissa, own = self.parts(self.lift(array))
         return _pair(mantissa, own + power)
 
     def lower(self, array: Array) -> Array:
         """Undoes `lift`, for values that a float can hold."""
-        mantissa, power = self._parts(array)
-        return mantissa * self._two_to(power)
+        mantissa, power = self.parts(array)
+        return mantissa * self.two_to(power)
 
     def exp(self, array: Array) -> Array:
         """The semiring's form of the exponentials of ordinary numbers."""
-        zero = array < self._ZERO / 2
-        array = ops.where(zero, ops.zeros_like(array), array)
+        array = ops.maximum(array, self._ZERO)
         fixed = ops.stop_gradient(array)
         power = ops.round(fixed / math.log(2))
         rest = ops.clip(fixed - power * math.log(2), -1.0, 1.0)  # Rounding may leave more.
-        mantissa = ops.exp(array - fixed + rest)
         return _pair(
-            ops.where(zero, ops.zeros_like(array), mantissa),
-            ops.where(zero, ops.full_like(array, self._ZERO), power),
+            ops.exp(array - fixed + rest) * ops.cast(fixed > self._ZERO, fixed.dtype), power
         )
 
     def reciprocal(self, array: Array) -> Array:
-        mantissa, power = self._parts(array)
+        mantissa, power = self.parts(array)
         return _pair(1 / mantissa, -power)
 
     def result(self, array: Array) -> Array:
-        mantissa, power = self._parts(array)
+        mantissa, power = self.parts(array)
         zero = ops.equal(mantissa, 0)
         value = ops.log(ops.where(zero, ops.ones_like(mantissa), mantissa)) + power * math.log(2)
         return ops.where(zero, ops.full_like(value, -math.inf), value)
 
     def multiply(self, a: Array, b: Array) -> Array:
-        (mantissa, power), (other, its_power) = self._parts(a), self._parts(b)
+        (mantissa, power), (other, its_power) = self.parts(a), self.parts(b)
         return _pair(mantissa * other, power + its_power)
 
     def reduce(self, array: Array, axes: Sequence[int]) -> Array:
-        mantissa, power = self._parts(array)
+        mantissa, power = self.parts(array)
         top = xp.highest(power, axis=tuple(axes), keepdims=True)
-        summed = self._total(mantissa * self._two_to(power - top), tuple(axes))
+        summed = self._total(mantissa * self.two_to(power - top), tuple(axes))
         return self._normal(summed, ops.squeeze(top, tuple(axes)))
 
     def segment(self, array: Array, ids: Array, count: Size) -> Array:
-        mantissa, power = self._parts(array)
+        mantissa, power = self.parts(array)
         top = xp.segment_max(power, ids, count)
-        scaled = mantissa * self._two_to(power - xp.take(top, ids))
+        scaled = mantissa * self.two_to(power - xp.take(top, ids))
         return self._normal(self._segment_total(scaled, ids, count), top)
 
     def _total(self, mantissas: Array, axes: tuple[int, ...]) -> Array:
@@ -168,8 +169,8 @@ class Log(Real):
         return ops.abs(array[..., :1])
 
     def rebase(self, array: Array, like: Array) -> Array:
-        (mantissa, power), (_, base) = self._parts(array), self._parts(like)
-        return _pair(mantissa * self._two_to(ops.clip(power - base, -100.0, 100.0)), base)
+        (mantissa, power), (_, base) = self.parts(array), self.parts(like)
+        return _pair(mantissa * self.two_to(ops.clip(power - base, -100.0, 100.0)), base)
 
 
 class LogMax(Log):
@@ -185,7 +186,7 @@ class LogMax(Log):
     def adopted(self, operand: Operand) -> Operand:
         if PART not in operand.labels:
             return self.lifted(operand)
-        return Operand(self.scaled(*self._parts(operand.arranged(union(operand)))), union(operand))
+        return Operand(self.scaled(*self.parts(operand.arranged(union(operand)))), union(operand))
 
     def _total(self, mantissas: Array, axes: tuple[int, ...]) -> Array:
         return xp.highest(mantissas, axis=axes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from dataclasses import replace
 
 import keras
@@ -23,7 +24,7 @@ from keras_tprism.runtime.operands import (
     in_rows,
     total_size,
 )
-from keras_tprism.runtime.operators import ON_LAST_INDEX, REDUCING, along_sequence, dropout_rate
+from keras_tprism.runtime.operators import ON_LAST_INDEX, along_sequence, dropout_rate
 from keras_tprism.runtime.semirings import LOG, REAL, Log, Real
 
 
@@ -70,17 +71,18 @@ class Wrapping:
             value = contract([value, self._body.noise[position]], self.indices, REAL)
         if function is None and rate is None:
             return self._padded(self._given(operator, value), 0)
+        if batch.keeps_range(operator, "exp", "exponential") and self._wants_range(position):
+            value = self._padded(value, -math.inf)
+            return Operand(LOG.exp(value.array), (*value.labels, PART))
+        if operator in ("log", "reciprocal"):  # They have no gradient at the padding's 0.
+            value = self._padded(value, 1)
         last = self._masks.get(self.indices[-1]) if self.indices else None
-        along = last is not None and (operator in ON_LAST_INDEX or operator in REDUCING)
-        value = self._padded(value, 0 if along else 1)  # Every operator has a gradient at 1.
         leading, tail = value.leading, (PART,) * (PART in value.labels)
         labels = leading + self.indices + tail
         array = value.arranged(labels)
         if tail:
             array = LOG.result(array) if operator == "log" else LOG.reciprocal(array)
             tail = () if operator == "log" else tail
-        elif batch.keeps_range(operator, "exp", "exponential") and self._wants_range(position):
-            array, tail = LOG.exp(array), (PART,)
         elif last is not None and operator in ON_LAST_INDEX:
             mask = regrouped([last, value], self._opening)[0].arranged(labels)
             array = along_sequence(operator, array, mask)
@@ -97,7 +99,7 @@ class Wrapping:
         outer = self._body.product.rule.operators[position - 1]
         return self._batch.keeps_range(outer, "log", "reciprocal")
 
-    def _padded(self, value: Operand, filler: int) -> Operand:
+    def _padded(self, value: Operand, filler: float) -> Operand:
         for mask in self._masks.values():
             mask, value = regrouped([mask, value], self._opening)
             value = LOG.where(mask, value, filler)

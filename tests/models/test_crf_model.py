@@ -9,7 +9,7 @@ import tensorflow as tf
 from scipy.special import logsumexp, softmax
 
 import keras_tprism as tp
-from keras_tprism.probabilities.positions import marginals, viterbi
+from keras_tprism import marginals, viterbi
 
 TAGS = 3
 # A full row, an empty one, one token, and padding on the right, on the left and between.
@@ -102,7 +102,7 @@ def test_bad_inputs_are_named(crf):
     scores = np.zeros((1, 4, TAGS), "float32")
     with pytest.raises(tp.DataError, match="whole numbers from 0 to 2"):
         crf([scores, np.array([[0, 1, 2, 3]])])
-    with pytest.raises(tp.DataError, match="Scores and Tags .* same length"):
+    with pytest.raises(tp.DataError, match=r"Scores and Tags .* same length"):
         crf([scores, np.array([[0]])])
     with pytest.raises(tp.DataError, match="had the shapes"):
         crf([scores[..., :2], np.zeros((1, 4), int)])

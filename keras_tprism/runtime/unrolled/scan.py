@@ -19,10 +19,20 @@ from keras_tprism.runtime.backend.scanning import scan
 from keras_tprism.runtime.batch import Batch, Opening, regrouped
 from keras_tprism.runtime.body import Body
 from keras_tprism.runtime.contraction import contract
-from keras_tprism.runtime.operands import CANDIDATE, GROUP, MEMBER, ROW, Labels, Operand, labelled
+from keras_tprism.runtime.operands import (
+    CANDIDATE,
+    GROUP,
+    MEMBER,
+    PART,
+    ROW,
+    Labels,
+    Operand,
+    labelled,
+)
 from keras_tprism.runtime.padding import shifted
 from keras_tprism.runtime.products import Products, total
-from keras_tprism.runtime.semirings import Real
+from keras_tprism.runtime.semirings import Log, Real
+from keras_tprism.runtime.unrolled.chain import Chain, Link
 from keras_tprism.runtime.unrolled.recurrences import Call, Instances, Recurrence
 
 Member = tuple[int, Real]  # A node, and a semiring in which its value is wanted.
@@ -76,7 +86,13 @@ class Scan:
             members += [x for x in dict.fromkeys(called) if x not in members]
         members.sort(key=lambda member: order.index(member[0]))
         sums = {member: self._sum(*member) for member in members}
-        lags = dict.fromkeys(members, 1)
+        if len(members) == 1 and (links := self._links(node, ring, sums[node, ring])):
+            return {(node, ring): self._chain(node, ring, sums[node, ring], links)}
+        return self._looped(sums)
+
+    def _looped(self, sums: dict[Member, _Sum]) -> dict[Member, Operand]:
+        members = list(sums)
+        lags, node = dict.fromkeys(members, 1), members[0][0]
         for (_, own), equation in sums.items():
             for call in (call for _, calls in equation.terms for call in calls):
                 callee = self._callee(call, own)
@@ -84,22 +100,61 @@ class Scan:
         # The state has each member's last value, then its earlier ones.
         held = [(x, lag) for lag in range(max(lags.values())) for x in members if lag < lags[x]]
 
-        def step(state: list[Array], rows: list[Array]) -> list[Array]:
+        def step(state: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
             values = {(x, lag + 1): array for (x, lag), array in zip(held, state, strict=True)}
             remaining = iter(rows[1:])
             for member, equation in sums.items():
                 now = self._mapped(member, equation, partial(_next_row, remaining))
                 values[member, 0] = self._value(member, now, values)
-            return [values[place] for place in held]
+            return [values[place] for place in held], [values[x, 0] for x in members]
 
         kind = self._nodes.kind(node)
         (length,) = self._nodes.batch.shape([kind.axes[self._recurrence.places[node]]])
-        timed = [ops.zeros([length], self._nodes.batch.dtype)]
+        timed = [ops.zeros([length], "int32")]
         for member, equation in sums.items():
             self._mapped(member, equation, partial(_note_rows, timed))
         state = [self._zeros(*member) for member, _ in held]
         stacks = scan(step, state, timed, len(members), self._recurrence.backwards)
         return {x: self._whole(*x, stack) for x, stack in zip(members, stacks, strict=True)}
+
+    def _links(self, node: int, ring: Real, equation: _Sum) -> list[Link]:
+        """The recursive terms, if they are those of a `Chain`."""
+        links, head = [], self._nodes.kind(node).indices
+        if self._opening or not isinstance(ring, Log) or ring.maximises or not equation.base:
+            return []
+        for body, (call, *others) in equation.terms:
+            product, factor = body.product, body.product.factors[call.factor]
+            free = {*product.free, ROW, PART}
+            plain = len(set(factor.indices)) == len(factor.indices) and len(factor.shifted) == 1
+            if (
+                others
+                or product.rule.operators
+                or body.picks
+                or not plain
+                or body.masks.keys() - free
+            ):
+                return []
+            outer = {n: x for n, x in body.operands.items() if free.issuperset(x[0].labels)}
+            inner = {n: x for n, x in body.operands.items() if n not in outer}
+            kept = tuple(dict.fromkeys(product.free + factor.indices))
+            names = {index: f"@summed {index}" for index in kept}
+            names |= {
+                product.result[n]: index for n, index in zip(product.order, head, strict=True)
+            }
+            parts = (replace(body, operands=outer), replace(body, operands=inner, masks={}))
+            found = [self._nodes.products.evaluate(x, ring, None, kept)[0] for x in parts]
+            found = [x.renamed(list(names), list(names.values())) for x in found]
+            found[0] = contract([found[0], *equation.marks], head, ring)
+            called = tuple(names[index] for index in factor.indices)
+            links.append(Link(found[0], found[1], called, self._recurrence.lag(call)))
+        return links
+
+    def _chain(self, node: int, ring: Real, equation: _Sum, links: list[Link]) -> Operand:
+        labels = self._labels(node, ring)
+        base = contract([*equation.base, *equation.marks], labels, ring)
+        base = Operand(base.spread(labels, self._leading), labels)
+        value = Chain(base, links, self._position(node), self._recurrence.backwards).solve()
+        return Operand(value.arranged(labels), labels)
 
     def _callee(self, call: Call, ring: Real) -> Member:
         return call.callee, self._nodes.batch.ring_below(call.product, ring)

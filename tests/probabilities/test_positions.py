@@ -1,0 +1,98 @@
+"""Marginals and best paths of programs other than `crf.pl`, against hmmlearn and enumeration."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hmmlearn.hmm import CategoricalHMM
+from scipy.special import logsumexp, softmax
+
+import keras_tprism as tp
+
+MASK = np.array([list(x) for x in ("1111", "1000", "0111")]) == "1"
+SCORES = np.float32(np.random.default_rng(0).normal(size=(*MASK.shape, 2)))
+TAGGED = "tagged(X) :- operator(exp), tensor(in(X),[t,j])."
+
+SECOND_ORDER = """
+    total(X) :- upto(X), tensor(last(X),[t]), free([]).
+    upto(X) :- tensor(first(X),[t]), tensor(onehot(0),[i]), tagged(X), free([t,i,j]).
+    upto(X) :- subgoal(upto(X),[t-1,h,i]), follows, tagged(X), free([t,i,j]).
+    follows :- operator(exp), tensor(w,[h,i,j]).
+"""
+SEMI_MARKOV = """
+    total(X) :- from(X), tensor(first(X),[t]), free([]).
+    from(X) :- between(0,1,K), segment(K,X), tensor(last(X),[t+K]), free([t,j]).
+    from(X) :- between(1,2,L), K is L-1, segment(K,X), follows, subgoal(from(X),[t+L,k]),
+        free([t,j]).
+    segment(0,X) :- tagged(X).
+    segment(1,X) :- tagged(X), subgoal(tagged(X),[t+1,j]), scalar(3), free([t,j]).
+    follows :- operator(exp), tensor(w,[j,k]).
+"""
+
+
+def second_order(scores, w):
+    """Each proof's tags and score."""
+    for tags in itertools.product(range(2), repeat=len(scores)):
+        earlier = (0, *tags)
+        yield tags, sum(w[earlier[t - 1 : t + 2]] for t in range(1, len(tags)))
+
+
+def semi_markov(scores, w):
+    for count in range(1, len(scores) + 1):
+        for sizes in itertools.product((1, 2), repeat=count):
+            for tags in itertools.product(range(2), repeat=count * (sum(sizes) == len(scores))):
+                if tags:
+                    steps = sum(w[pair] for pair in itertools.pairwise(tags))
+                    yield np.repeat(tags, sizes), steps + np.log(3) * sizes.count(2)
+
+
+@pytest.mark.parametrize(
+    ("source", "proofs"), [(SECOND_ORDER, second_order), (SEMI_MARKOV, semi_markov)], ids=["2", "s"]
+)
+def test_a_chain_of_ones_own(source, proofs):
+    layer = tp.TPrismLayer(source=source + TAGGED, semiring="log")
+    values = layer(SCORES, mask=MASK).numpy()
+    shares, paths = (f(layer, SCORES, "tagged", mask=MASK) for f in (tp.marginals, tp.viterbi))
+    for n, mask in enumerate(MASK):
+        tags, totals = map(
+            np.array, zip(*proofs(SCORES[n, mask], layer.get_tensor("w")), strict=True)
+        )
+        totals = totals + (np.eye(2)[tags] * SCORES[n, mask]).sum((1, 2))
+        assert values[n, 0] == pytest.approx(logsumexp(totals), abs=1e-5)
+        wanted = np.tensordot(softmax(totals), np.eye(2)[tags], 1)
+        np.testing.assert_allclose(shares[n, mask], wanted, atol=1e-5)
+        assert paths[n, mask].tolist() == tags[totals.argmax()].tolist()
+    if proofs is second_order:  # The recursive predicate's states are pairs of tags.
+        pairs = tp.viterbi(layer, SCORES, mask=MASK)
+        np.testing.assert_array_equal(pairs[0], np.stack([[0, *paths[0, :-1]], paths[0]], 1))
+
+
+@pytest.fixture(scope="module")
+def hmm():
+    rows = pd.DataFrame({"symbols": [[0, 1, 2, 1], [1], [2, 2, 1], [0, 1, 2, 1], [1, 1]]})
+    layer = tp.TPrismLayer("hmm.pl", semiring="log", vocabularies={"k": 3}).adapt(rows)
+    return layer, rows
+
+
+def test_a_hidden_markov_model_matches_hmmlearn(hmm):
+    (layer, rows), rng, oracle = hmm, np.random.default_rng(0), CategoricalHMM(2)
+    for name in "ste":
+        layer.set_tensor(name, rng.normal(0, 2, layer.get_tensor(name).shape))
+    oracle.startprob_, oracle.transmat_, oracle.emissionprob_ = (
+        softmax(np.float64(layer.get_tensor(name)), axis=-1) for name in "ste"
+    )
+    shares, paths = tp.marginals(layer, rows), tp.viterbi(layer, layer.encode(rows))
+    for symbols, own, path in zip(rows.symbols, shares, paths, strict=True):
+        column, padding = np.c_[symbols], 4 - len(symbols)
+        wanted = np.pad(oracle.predict_proba(column), [(0, padding), (0, 0)])
+        np.testing.assert_allclose(own, wanted, atol=1e-5)
+        assert path.tolist() == oracle.predict(column).tolist() + [-1] * padding
+
+
+def test_goals_that_are_no_positions_are_refused(hmm):
+    layer, rows = hmm
+    with pytest.raises(tp.DataError, match="emits/1 are no positions"):
+        tp.marginals(layer, rows[1:3], of="emits")
+    with pytest.raises(tp.DataError, match="Expected a scalar goal"):
+        tp.marginals(layer, rows, goal="start")
