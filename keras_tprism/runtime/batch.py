@@ -26,13 +26,15 @@ class Opening:
     """A lookup variable that takes many values at once, in place of the one in each row.
 
     `ids` has the axis `CANDIDATE`. If it has `GROUP` too, each `group_size` rows share a sample.
-    If it is `whole`, they are all the variable's ids, in order.
+    If it is `whole`, they are all the variable's ids, in order. If it has a `column`, each row's
+    one candidate is its own id in that slot, whose look-ups need not be repeated.
     """
 
     slot: int
     ids: Operand
     group_size: int = 1
     whole: bool = False
+    column: int | None = None
 
 
 @dataclass(eq=False)
@@ -90,7 +92,9 @@ class Batch:
     def keys(self, slot: int, opening: Opening | None) -> tuple[Operand, Hashable]:
         """A variable's ids by row or by candidate, and what identifies them."""
         if opening is not None and slot == opening.slot:
-            return opening.ids, opening
+            if opening.column is None:
+                return opening.ids, opening
+            slot = opening.column
         return Operand(self.ids[slot], (ROW,)), ("slot", slot)
 
 

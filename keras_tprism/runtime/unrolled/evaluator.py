@@ -15,6 +15,7 @@ from keras_tprism.runtime.operands import Operand, labelled
 from keras_tprism.runtime.products import merged, total
 from keras_tprism.runtime.semirings import Real
 from keras_tprism.runtime.sites import GroundSite, Picks
+from keras_tprism.runtime.unrolled.queries import Queries
 from keras_tprism.runtime.unrolled.recurrences import Recurrence, instances_of, recurrences_of
 from keras_tprism.runtime.unrolled.scan import Scan
 
@@ -52,6 +53,7 @@ class UnrolledEvaluation(Evaluation):
         super().__init__(batch)
         self._kept, self._recurrences = literals, recurrences
         self._values: Values = {}
+        self._queries = Queries(batch, self._kept)
         self.instances = instances_of(batch.equations)
 
     def goals(self, ring: Real, opening: Opening | None) -> Operand:
@@ -103,7 +105,7 @@ class UnrolledEvaluation(Evaluation):
         # An operator's result is the same in every semiring, and a network should run once.
         own = self.batch.ring_above(product) if product.rule.operators else ring
         if (product, n, own, opening) not in self._values:
-            body = self.body(product, n, own, opening, [])
+            body = self._queries.shared(self.body(product, n, own, opening, []), n, own, opening)
             self._values[product, n, own, opening] = self.products.evaluate(body, own, opening)
         parts = self._values[product, n, own, opening]
         return parts if own is ring else list(map(ring.adopted, parts))
