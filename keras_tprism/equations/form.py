@@ -146,6 +146,11 @@ class Product:
     columns: list[tuple[np.ndarray, ...]] = field(default_factory=list)
     along: dict[str, InputAxis] = field(default_factory=dict)  # The indices of sequences.
 
+    @property
+    def head(self) -> tuple[str, ...]:
+        """`result`, in the order of the kind's indices."""
+        return tuple(self.result[position] for position in self.order)
+
     def atom(self, factor: int) -> Atom:
         return self.rule.atoms[self.rule.offsets.index(self.factors[factor].offset)]
 

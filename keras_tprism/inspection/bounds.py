@@ -90,7 +90,7 @@ def choices_of(batch: Batch) -> dict[int, list[Choice]]:
             body = replace(
                 body, operands={n: x for n, x in body.operands.items() if n not in calls}
             )
-            head = tuple(product.result[position] for position in product.order)
+            head = product.head
             indices = tuple(dict.fromkeys((*head, *(i for f in calls.values() for i in f.indices))))
             value = graph.evaluate(body, ring, None if product.rule.operators else indices)
             ids = np.asarray(graph.schedule.instances[k, p].ids)

@@ -141,7 +141,7 @@ def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
     attentions = [atom.site for atom in rule.atoms if atom.use == "attention"]
     guards = (*rule.guards, *(atom.text for atom in rule.atoms if _is_guard(atom)))
     return _Term(
-        (head, tuple(product.result[position] for position in product.order)),
+        (head, product.head),
         factors,
         tuple(index for index in shown if index not in product.free),
         tuple(map(terms.show, rule.operators)),

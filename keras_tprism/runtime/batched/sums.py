@@ -146,7 +146,7 @@ class Sums(Evaluation):
             scatter = ring is REAL and not rule.operators and rule.aggregate == "sum"
             scatter &= bool(fixed) and all(key.labels == (INSTANCE,) for key in fixed.values())
             value = self.evaluate(body, ring, scatter=scatter)
-            names = [product.result[position] for position in product.order]
+            names = product.head
             if scatter:
                 value = self._scattered(product, value, fixed, parents, count)
                 sums.append(value.renamed(names, self.kinds[kind].indices).spread(labels, sizes))

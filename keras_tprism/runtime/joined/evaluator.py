@@ -172,8 +172,8 @@ class JoinedEvaluation(Evaluation):
         )
         parts = products.evaluate(products.gather(product, site, ring, opening), ring, opening)
         parts = [self._where(masked(), parts, 0, opening)] if masked else parts
-        names = [product.result[position] for position in product.order]
-        self._values[key] = _Dense([x.renamed(names, node.kind.indices) for x in parts], proofs)
+        parts = [x.renamed(product.head, node.kind.indices) for x in parts]
+        self._values[key] = _Dense(parts, proofs)
         return self._values[key]
 
     def _where(

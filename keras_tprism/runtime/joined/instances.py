@@ -66,8 +66,7 @@ class Instances:
         return value.arranged((INSTANCE, *self._in_order()))
 
     def _in_order(self) -> tuple[str, ...]:
-        product = self._product
-        return (*(product.result[n] for n in product.order), *self._bindings.ring.tail)
+        return (*self._product.head, *self._bindings.ring.tail)
 
     def _is_plain(self) -> bool:
         """Whether it is an einsum of whole dense factors of fixed sizes, in ordinary numbers."""

@@ -85,8 +85,8 @@ class UnrolledEvaluation(Evaluation):
     def _sum(self, node: int, ring: Real, opening: Opening | None) -> list[Operand]:
         parts, indices = [], self.kind(node).indices
         for product, n in self.instances[node]:
-            names = [product.result[position] for position in product.order]
-            parts += [x.renamed(names, indices) for x in self.term(product, n, ring, opening)]
+            term = self.term(product, n, ring, opening)
+            parts += [x.renamed(product.head, indices) for x in term]
         parts = merged(parts, ring, opening)
         if ring.tail and len(self.instances[node]) == 1:  # A sum keeps numbers in range.
             parts = [Operand(ring.add([parts[0].array]), parts[0].labels)]

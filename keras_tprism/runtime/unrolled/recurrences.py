@@ -84,7 +84,7 @@ def _recurrence(equations: Equations, calls: list[Call]) -> Recurrence | None:
     for node in reached:
         for call in (call for call in calls if call.callee == node):
             product, factor = call.product, call.product.factors[call.factor]
-            index, head = factor.indices[places[node]], [product.result[n] for n in product.order]
+            index, head = factor.indices[places[node]], product.head
             if index not in head or not _by_position(equations, product, index):
                 return None
             reached += [call.caller] * (call.caller not in places)

@@ -166,8 +166,7 @@ class Scan:
         return (*self._leading, *self._nodes.kind(node).indices, *ring.tail)
 
     def _named(self, node: int, product: Product, parts: list[Operand]) -> list[Operand]:
-        names = [product.result[position] for position in product.order]
-        return [part.renamed(names, self._nodes.kind(node).indices) for part in parts]
+        return [part.renamed(product.head, self._nodes.kind(node).indices) for part in parts]
 
     def _sum(self, node: int, ring: Real) -> _Sum:
         nodes, opening, base, terms = self._nodes, self._opening, [], []
