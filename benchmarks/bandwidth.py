@@ -26,19 +26,17 @@ BATCH, GROUP, NEGATIVES, STEPS = 2048, 128, 32, 96
 PASSES = 5
 
 
-def main() -> None:
-    random, cores = np.random.default_rng(0), os.cpu_count() or 1
-    rows = random.integers([ENTITIES, RELATIONS, ENTITIES], size=(BATCH * STEPS, 3), dtype="int32")
+def fits(steps: int) -> dict[str, partial]:
+    """For each way to compile, a `fit` of so many steps. They share their weights and state."""
+    random = np.random.default_rng(0)
+    rows = random.integers([ENTITIES, RELATIONS, ENTITIES], size=(BATCH * steps, 3), dtype="int32")
     layer = tp.TPrismLayer(
         "distmult.pl",
         loss=tp.losses.SampledSoftmax(NEGATIVES, group_size=GROUP),
         vocabularies={"v": ENTITIES, "r": RELATIONS},
         initializer="random_normal",
     )
-    arrays = np.ones((cores, 2, 2**26), "float32")
-    pool = ThreadPoolExecutor(cores)
-    jobs = {"sum": lambda: list(pool.map(lambda x: np.add(x[0], x[1], out=x[0]), arrays))}
-    optimizer = tp.optimizers.LazyAdagrad()
+    optimizer, jobs = tp.optimizers.LazyAdagrad(), {}
     for name, options in {
         "default": {},
         "steps_per_execution": {"steps_per_execution": 32},
@@ -46,7 +44,18 @@ def main() -> None:
     }.items():
         model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
         model.compile(optimizer, **options)
-        jobs[name] = partial(model.fit, rows, batch_size=BATCH, verbose=0)
+        jobs[name] = partial(model.fit, rows, batch_size=BATCH, shuffle=False, verbose=0)
+    return jobs
+
+
+def main() -> None:
+    random, cores = np.random.default_rng(0), os.cpu_count() or 1
+    arrays = np.ones((cores, 2, 2**26), "float32")
+    pool = ThreadPoolExecutor(cores)
+    jobs = {"sum": lambda: list(pool.map(lambda x: np.add(x[0], x[1], out=x[0]), arrays))}
+    jobs |= fits(STEPS)
+    model = jobs["default"].func.__self__
+    optimizer = model.optimizer
 
     looked_up = 2 * BATCH + BATCH // GROUP * NEGATIVES
     distinct = -ENTITIES * math.expm1(-looked_up / ENTITIES)
