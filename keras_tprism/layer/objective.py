@@ -9,13 +9,23 @@ from keras import ops
 
 from keras_tprism.errors import ProgramError
 from keras_tprism.losses import NegativeLogLikelihood, SamplingLoss
+from keras_tprism.losses.sampling_loss import Samples
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.evaluator import Evaluation
 from keras_tprism.runtime.joined import JoinedEvaluation
 from keras_tprism.runtime.keras_internals import unscale_loss_for_distribution
-from keras_tprism.runtime.operands import CANDIDATE, GROUP, ROW, Operand, in_groups, in_rows
+from keras_tprism.runtime.operands import (
+    CANDIDATE,
+    GROUP,
+    ROW,
+    Operand,
+    in_groups,
+    in_rows,
+    size_of,
+)
 from keras_tprism.runtime.semirings import Real
 
 _VALIDATION_SEED = 1
@@ -137,16 +147,17 @@ class Objective:
             assert isinstance(evaluation, JoinedEvaluation)  # hide= needs joined facts.
             known = evaluation.among_facts(str(compiled.declarations.hide), opening)
             false = ops.logical_and(false, ops.logical_not(known))
+        parts = [Samples(scores, false, shares)]
         if subject is not None:  # It is counted for certain, and so not again in the sample.
             own = ops.expand_dims(batch.ids[subject], 1)
-            looped = evaluation.output(ring, Opening(slot, Operand(own, (GROUP, CANDIDATE)), 1))
-            looped = ops.cast(ops.reshape(looped, (-1, 1)), loss.dtype)
-            others = shares * ops.cast(ops.not_equal(by_row, own), loss.dtype)
-            share = ops.ones_like(looped) * (loss.reflexive * drawn_uniformly / count)
-            scores = ops.concatenate([scores, looped], axis=1)
-            shares = ops.concatenate([others, share], axis=1)
-            false = ops.concatenate([false, ops.not_equal(own, answers)], axis=1)
-        return loss.of_samples(ops.cast(output, loss.dtype), scores, false, count, shares)
+            loop = Opening(slot, Operand(own, (GROUP, CANDIDATE)), column=subject)
+            looped = ops.cast(ops.reshape(evaluation.output(ring, loop), (-1, 1)), loss.dtype)
+            share = loss.reflexive * drawn_uniformly / count
+            parts = [
+                Samples(scores, ops.logical_and(false, ops.not_equal(by_row, own)), shares),
+                Samples(looped, ops.not_equal(own, answers), share),
+            ]
+        return loss.of_parts(ops.cast(output, loss.dtype), parts, count)
 
 
 def _by_group(samples: Array) -> Operand:
@@ -168,14 +179,23 @@ def _with_answers(
 ) -> tuple[Array, Array]:
     """Each group's sample followed by its goals' true answers, and by row how much each counts."""
     own = in_groups(Operand(batch.ids[slot], (ROW,)), loss.group_size).array
-
-    def copies(ids: Array) -> Array:
-        same = ops.equal(ops.expand_dims(own, 1), ops.expand_dims(ops.cast(ids, own.dtype), 2))
-        return ops.sum(ops.cast(same, loss.dtype), axis=2)
-
+    ids, drawn = ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), sample.shape[1]
+    copies = ops.cast(_copies_among_last(ids, loss.group_size), loss.dtype)
     # An answer is counted for certain, so the sample stands only for the other candidates.
-    others = ops.cast(ops.equal(copies(sample), 0), loss.dtype)
-    answers = loss.in_group * sample.shape[1] / count / copies(own)
-    shares = ops.concatenate([others, answers], axis=1)
-    by_row = in_rows(_by_group(shares), loss.group_size, batch.rows)
-    return ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), by_row.array
+    others = ops.cast(ops.equal(copies[:, :drawn], 0), loss.dtype)
+    answers = loss.in_group * drawn / count / copies[:, drawn:]
+    shares = _by_group(ops.concatenate([others, answers], axis=1))
+    return ids, in_rows(shares, loss.group_size, batch.rows).array
+
+
+def _copies_among_last(ids: Array, last: int) -> Array:
+    """How often each id is among the `last` of its row. Sorting spares comparing each pair."""
+    rows, width = size_of(ids, 0), ids.shape[1]
+    columns = ops.cast(ops.argsort(ids, axis=1), "int32")
+    order = ops.reshape(columns + ops.arange(rows, dtype="int32")[:, None] * width, [-1])
+    ordered = ops.reshape(xp.take(ops.reshape(ids, [-1]), order), (-1, width))
+    before = ops.concatenate([ordered[:, :1] - 1, ordered[:, :-1]], axis=1)
+    runs = ops.cumsum(ops.reshape(ops.cast(ordered != before, "int32"), [-1])) - 1
+    counted = ops.reshape(ops.cast(columns >= width - last, "float32"), [-1])
+    copies = xp.take(xp.segment_sum(counted, runs, rows * width), runs)
+    return ops.reshape(xp.segment_sum(copies, order, rows * width), (-1, width))

@@ -1,9 +1,12 @@
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import reduce
+
 import keras
 from keras import ops
 
-from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.losses.sampling_loss import Samples, SamplingLoss, scale_to
 from keras_tprism.runtime.arrays import Array
 
 
@@ -17,6 +20,29 @@ class SampledSoftmax(SamplingLoss):
     """
 
     def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
-        top = ops.stop_gradient(ops.maximum(ops.max(negatives, axis=-1, keepdims=True), positive))
-        rivals = ops.sum(ops.exp(negatives - top) * weights, axis=-1, keepdims=True)
-        return (ops.log(ops.exp(positive - top) + rivals) + top - positive)[:, 0]
+        return _cross_entropy(positive, [negatives], [weights], 1.0)
+
+    def of_parts(self, positive: Array, parts: Sequence[Samples], candidates: int) -> Array:
+        """A sum needs its parts neither joined nor scaled one by one, which saves four passes."""
+        own = type(self).score_loss, type(self).of_samples
+        if self.adversarial_temperature or own != _STOCK:
+            return super().of_parts(positive, parts, candidates)
+        weights = [ops.cast(part.false, part.scores.dtype) * part.shares for part in parts]
+        scale = scale_to(candidates, _total(weights))
+        return _cross_entropy(positive, [part.scores for part in parts], weights, scale)
+
+
+_STOCK = SampledSoftmax.score_loss, SampledSoftmax.of_samples
+
+
+def _cross_entropy(
+    positive: Array, negatives: Sequence[Array], weights: Sequence[Array], scale: Array
+) -> Array:
+    highest = (ops.max(ops.stop_gradient(x), axis=-1, keepdims=True) for x in negatives)
+    top = reduce(ops.maximum, highest, ops.stop_gradient(positive))
+    rivals = _total([ops.exp(x - top) * y for x, y in zip(negatives, weights, strict=True)])
+    return (ops.log(ops.exp(positive - top) + rivals * scale) + top - positive)[:, 0]
+
+
+def _total(parts: Sequence[Array]) -> Array:
+    return reduce(ops.add, (ops.sum(part, axis=-1, keepdims=True) for part in parts))

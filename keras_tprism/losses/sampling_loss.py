@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import keras
 from keras import ops
@@ -9,6 +10,19 @@ from keras_tprism.errors import TPrismError
 from keras_tprism.losses.labels import at_labels
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import note_of
+
+
+def scale_to(candidates: int, total: Array) -> Array:
+    """The factor by which samples of this total weight stand for all the false candidates."""
+    return (candidates - 1) / ops.where(total > 0, total, ops.ones_like(total))
+
+
+class Samples(NamedTuple):
+    """Some corrupted goals by row and sample, as `SamplingLoss.of_samples` takes them."""
+
+    scores: Array
+    false: Array
+    shares: Array = 1.0
 
 
 class SamplingLoss(keras.losses.Loss):
@@ -96,8 +110,15 @@ class SamplingLoss(keras.losses.Loss):
             )
             weights = weights * ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
         total = ops.sum(weights, axis=-1, keepdims=True)
-        share = (candidates - 1) / ops.where(total > 0, total, ops.ones_like(total))
-        return self.score_loss(positive, scores, weights * share)
+        return self.score_loss(positive, scores, weights * scale_to(candidates, total))
+
+    def of_parts(self, positive: Array, parts: Sequence[Samples], candidates: int) -> Array:
+        """The loss of each goal, from samples that were scored apart."""
+        scores, false, shares = parts[0]
+        if parts[1:]:
+            whole = [(x.scores, x.false, ops.ones_like(x.scores) * x.shares) for x in parts]
+            scores, false, shares = (ops.concatenate(list(x), 1) for x in zip(*whole, strict=True))
+        return self.of_samples(positive, scores, false, candidates, shares)
 
     def __call__(self, y_true: Array, y_pred: Array, sample_weight: Array | None = None) -> Array:
         note = note_of(y_pred)

@@ -19,14 +19,14 @@ SMALLEST_FLOAT16 = 2.0**-24
 class LazyAdagrad(LazyOptimizer):
     """Adagrad that touches only the rows of a table that a batch looked up.
 
-    On TensorFlow a step costs the same whatever the size of the table. A weight with a dense
-    gradient is updated as by `keras.optimizers.Adagrad` with the same arguments. The defaults
-    differ: embeddings of deviation 0.001 start with gradients near 1e-9, which Keras's initial
+    A step costs the same whatever the size of the table. A weight with a dense gradient is
+    updated as by `keras.optimizers.Adagrad` with the same arguments. The defaults differ:
+    embeddings of deviation 0.001 start with gradients near 1e-9, which Keras's initial
     accumulator of 0.1, or even its epsilon of 1e-7, would leave without effect.
 
-    On JAX and PyTorch every gradient is dense, so a step takes time in proportion to the table.
-    The result is the same, except that `weight_decay` finds the looked-up rows of a table (see
-    `mark_as_table`) as those whose gradient is not all zero.
+    On JAX and PyTorch only a `TPrismLayer`'s tables under `fit` have row-sparse gradients. For any
+    other table (see `mark_as_table`), a step takes time in proportion to it. The result is the
+    same, except that `weight_decay` skips the rows whose gradient is all zero.
 
     Args:
         learning_rate: A float, a `LearningRateSchedule`, or a callable of no arguments.

@@ -15,12 +15,13 @@ from keras_tprism.runtime.arrays import Array
 class LazyAdam(LazyOptimizer):
     """Adam that touches only the rows of a table that a batch looked up.
 
-    The other rows keep their values and their moments, and do not decay, so on TensorFlow a step
-    costs the same whatever the size of the table. Bias correction counts the optimizer's steps,
-    not the row's. A weight with a dense gradient is updated as by `keras.optimizers.Adam`.
+    The other rows keep their values and their moments, and do not decay, so a step costs the same
+    whatever the size of the table. Bias correction counts the optimizer's steps, not the row's.
+    A weight with a dense gradient is updated as by `keras.optimizers.Adam`.
 
-    On JAX and PyTorch every gradient is dense. There the rows of a table (see `mark_as_table`)
-    whose gradient is all zero are left alone, and a step takes time in proportion to the table.
+    On JAX and PyTorch that holds for a `TPrismLayer`'s tables under `fit`. Any other table (see
+    `mark_as_table`) has a dense gradient there. Its rows whose gradient is all zero are left
+    alone, and a step takes time in proportion to the table.
 
     Args:
         learning_rate: A float, a `LearningRateSchedule`, or a callable of no arguments.
@@ -78,14 +79,16 @@ class LazyAdam(LazyOptimizer):
             1 - ops.power(ops.cast(beta, gradient.dtype), steps)
             for beta in (self.beta_1, self.beta_2)
         )
-        momentum = state[0] + (gradient - state[0]) * (1 - self.beta_1)
-        velocity = state[1] + (ops.square(gradient) - state[1]) * (1 - self.beta_2)
+        momentum = _moving_average(state[0], gradient, self.beta_1)
+        velocity = _moving_average(state[1], ops.square(gradient), self.beta_2)
         updated = [momentum, velocity]
         if self.amsgrad:
             velocity = ops.maximum(state[2], velocity)
             updated.append(velocity)
-        alpha = rate * ops.sqrt(bias_2) / bias_1
-        return momentum * alpha / (ops.sqrt(velocity) + self.epsilon), updated
+        step, root = momentum * (rate * ops.sqrt(bias_2) / bias_1), ops.sqrt(velocity)
+        root += self.epsilon
+        step /= root
+        return step, updated
 
     def get_config(self) -> dict[str, object]:
         return {
@@ -95,3 +98,10 @@ class LazyAdam(LazyOptimizer):
             "epsilon": self.epsilon,
             "amsgrad": self.amsgrad,
         }
+
+
+def _moving_average(average: Array, value: Array, decay: float) -> Array:
+    moved = value - average
+    moved *= 1 - decay  # PyTorch does these in place, which spares it two new arrays.
+    moved += average
+    return moved
