@@ -14,7 +14,7 @@ from keras_tprism.training.program_profile import ProgramProfile
 _ALL_CANDIDATES = 2048
 _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
-_GROUP = 512
+_GROUP = 1024
 _ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
 _TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 5e5
 _WORK_A_ROW = 2**20
@@ -148,7 +148,8 @@ class Settings:
     @property
     def group_size(self) -> int:
         """The rows that share a sample. With `in_group`, each is a further rival of the others."""
-        return min(self.batch_size, max(self.negatives // 2, 16) if self.in_group else _GROUP)
+        rows = self.batch_size * (1 + self.inverse)
+        return min(rows, max(self.negatives, _FEWEST_NEGATIVES) if self.in_group else _GROUP)
 
     def for_trials(self, rows: int) -> Settings:
         """A run that ends much sooner, and is held back by N3 in much the same way."""
