@@ -28,18 +28,18 @@ import tagger
 class CrfByHand(keras.Layer):
     """The forward algorithm on logarithms, for sentences that are padded on the right."""
 
-    def build(self, shapes: list[tuple]) -> None:
-        self.transition = self.add_weight((shapes[0][-1],) * 2)
+    def build(self, inputs_shape: list[tuple]) -> None:
+        self.transition = self.add_weight((inputs_shape[0][-1],) * 2)
 
     def compute_mask(self, inputs: list, previous_mask: list) -> None:
         return None
 
-    def compute_output_shape(self, shapes: list[tuple]) -> tuple:
-        return shapes[0][:1]
+    def compute_output_shape(self, inputs_shape: list[tuple]) -> tuple:
+        return inputs_shape[0][:1]
 
-    def call(self, inputs: list) -> object:
-        (scores, tags, words), count = inputs, self.transition.shape[0]
-        real = ops.cast(words > 0, scores.dtype)[..., None]
+    def call(self, inputs: list, mask: object) -> object:
+        (scores, tags), count = inputs, self.transition.shape[0]
+        real = ops.cast(mask, scores.dtype)[..., None]
         hot = ops.one_hot(tags, count) * real
         pairs = ops.matmul(hot[:, :-1], self.transition) * hot[:, 1:]
         own = ops.sum(hot * scores, (1, 2)) + ops.sum(pairs, (1, 2))
@@ -70,8 +70,7 @@ def step(data: str, batches: str | None = None) -> Figures:
         for side, crf in {"ours": ours, "by_hand": CrfByHand()}.items():
             keras.utils.set_random_seed(0)
             words, tags = (keras.Input((None,), dtype="int32") for _ in range(2))
-            given = [network()(words), tags] + [words] * (crf is not ours)
-            model = keras.Model([words, tags], crf(given))
+            model = keras.Model([words, tags], crf([network()(words), tags], mask=words > 0))
             crf.trainable_weights[0].assign(np.eye(shape[1]))
             model.compile(keras.optimizers.Adam())
             signature = [([tf.TensorSpec((None, None), "int32")] * 2,)]
@@ -92,7 +91,7 @@ def with_softmax(train: tagger.Sentences, epochs: int) -> keras.Model:
     """As `tagger.learn`, and as there a sentence's loss is the sum over its words."""
     words, tags = (keras.Input((None,), dtype="int32") for _ in range(2))
     scores = tagger.network(train)(words)
-    each = ops.sparse_categorical_crossentropy(tags, scores, from_logits=True)
+    each = ops.sparse_categorical_crossentropy(ops.maximum(tags, 0), scores, from_logits=True)
     model = keras.Model([words, tags], Summed()(each * ops.cast(words > 0, "float32")))
     batches = tagger.Batches(*train)
     model.compile(tagger.optimizer(epochs * len(batches)))

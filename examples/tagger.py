@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import argparse
 import csv
+from functools import partial
 from pathlib import Path
 
 import keras
@@ -20,7 +21,7 @@ import keras_tprism as tp
 
 EPOCHS = 8
 
-Sentences = tuple[np.ndarray, np.ndarray]  # Words and tags as ids, padded with 0.
+Sentences = tuple[np.ndarray, np.ndarray]  # Words and tags as ids, padded with 0 and with -1.
 
 
 def read(folder: Path) -> tuple[Sentences, Sentences]:
@@ -39,9 +40,8 @@ def read(folder: Path) -> tuple[Sentences, Sentences]:
     def padded(frame: pd.DataFrame) -> Sentences:
         ids = frame.assign(word=words.get_indexer(frame.word) + 2, tag=tags.get_indexer(frame.tag))
         sentences = ids.groupby("sentence").agg(list)
-        return tuple(
-            keras.utils.pad_sequences(sentences[x], padding="post") for x in ("word", "tag")
-        )
+        pad = partial(keras.utils.pad_sequences, padding="post")
+        return pad(sentences.word, value=0), pad(sentences.tag, value=-1)
 
     return padded(train), padded(test)
 
@@ -79,13 +79,13 @@ def network(train: Sentences) -> keras.Model:
 def learn(train: Sentences, epochs: int) -> keras.Model:
     """Returns a model from words to their most likely tags."""
     words, tags = keras.Input((None,), dtype="int32"), keras.Input((None,), dtype="int32")
-    scores = network(train)(words)
+    scores, mask = network(train)(words), words > 0  # Keras 3.16's LSTM does not pass its mask on.
     crf = tp.TPrismLayer("crf.pl", semiring="log", loss=tp.losses.NegativeLogLikelihood())
-    model = keras.Model([words, tags], crf([scores, tags]))
+    model = keras.Model([words, tags], crf([scores, tags], mask=mask))
     batches = Batches(*train)
     model.compile(optimizer(epochs * len(batches)))
     model.fit(batches, epochs=epochs, verbose=0)
-    return keras.Model(words, tp.viterbi(crf, scores))
+    return keras.Model(words, tp.viterbi(crf, scores, mask=mask))
 
 
 def optimizer(steps: int) -> keras.Optimizer:

@@ -12,6 +12,7 @@ from keras_tprism.inspection.variables import summed_variables
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Atom, Graph
 from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.runtime.operators import REDUCING
 
 Indexed = tuple[str, tuple[str, ...]]
 
@@ -162,7 +163,7 @@ def _outlined(compiled: CompiledProgram) -> Iterator[_Term]:
         shown = [index for factor in factors for index in factor.value[1]]
         free = next((own for kind, _, own in parts if kind == "free"), free_indices(shown))
         operators = tuple(text for kind, text, _ in parts if kind == "operator")
-        reduced = sum(operator in ("l1_norm", "l2_norm") for operator in operators)
+        reduced = sum(operator in REDUCING for operator in operators)
         summed = tuple(index for index in dict.fromkeys(shown) if index not in free)
         guards = tuple(text for kind, text, _ in parts if kind == "guard")
         aggregate = next((text for kind, text, _ in parts if kind == "aggregate"), "sum")

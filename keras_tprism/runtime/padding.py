@@ -162,7 +162,8 @@ class DenseInputs:
         known = ops.any(hits, axis=-1, keepdims=True)
         error = DataError(
             f"The input {name} is read by onehot(in({name})), so wherever it is not masked it must "
-            f"hold whole numbers from 0 to {size - 1}."
+            f"hold whole numbers from 0 to {size - 1}. If an earlier layer drops the mask, "
+            "pass mask=."
         )
         xp.require(ops.all(known), error)
         return ops.where(known, ops.cast(hits, batch.dtype), ops.cast(math.nan, batch.dtype))

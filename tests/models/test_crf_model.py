@@ -137,7 +137,7 @@ def test_a_tagger_is_traced_once_and_saves_and_exports(tmp_path):
 
     x = batches[1]
     expected = np.where(x > 0, x % TAGS, -1)
-    both = keras.Model([words, tags], [model.output, viterbi(crf, scores)])
+    both = keras.Model([words, tags], [model.output, viterbi(crf, scores, mask=words > 0)])
     values = np.array(model([x, x % TAGS]))
     both.save(tmp_path / "tagger.keras")
     loaded = keras.saving.load_model(tmp_path / "tagger.keras")
