@@ -1,5 +1,5 @@
 :- module(install,
-          [ declare_predicates/0, declare_relation/1, check_program/1, check_calls/2,
+          [ declare_predicates/0, declare_relation/1, check_program/1, check_calls/1,
             install_program/1, index_range/2
           ]).
 :- use_module(reply).
@@ -76,7 +76,8 @@ specified(Name/Arity, Name/Arity) :- atom(Name).
 %!  check_program(+Trusted) is det.
 check_program(Trusted) :-
     forall(( directive(Directive, Place), imports(Directive) ), run(Directive, Place, Trusted)),
-    forall(( written_clause(Id, _, Body, _, _), Body \== true ), check_calls(Id, Body)).
+    findall(Id-Body, ( written_clause(Id, _, Body, _, _), Body \== true ), Bodies),
+    check_calls(Bodies).
 
 %!  install_program(+Trusted) is det.
 install_program(Trusted) :-
@@ -114,24 +115,35 @@ run(Directive, Place, Trusted) :-
     ;   fault(Place, "this directive failed.", [])
     ).
 
-%!  check_calls(+Clause, +Body) is det.
-%   Every goal of Body exists, and none with a tensor value stands where the value would be lost.
-check_calls(Id, Body) :-
-    forall(body_goal(Body, Goal, Within), check_call(Id, Goal, Within)).
+%!  check_calls(+Bodies) is det.
+%   Bodies are pairs Clause-Body. Each of their goals exists, and none with a tensor value stands
+%   where the value would be lost. All that do not exist are reported together.
+check_calls(Bodies) :-
+    findall(Unknown, distinct(Predicate, unknown_call(Bodies, Predicate, Unknown)), Unknowns),
+    (   Unknowns = [unknown(_, _, _, Message, Place)|_]
+    ->  reply(undefined(Unknowns)),
+        fault(Place, "~s", [Message])
+    ;   forall(( member(Id-Body, Bodies), body_goal(Body, Goal, Within) ),
+               check_call(Id, Goal, Within))
+    ).
 
-check_call(Id, Goal, _) :-
+unknown_call(Bodies, Name/Arity, unknown(Name, Arity, Near, Message, Place)) :-
+    member(Id-Body, Bodies),
+    body_goal(Body, Goal, _),
     \+ known_goal(Goal),
-    !,
     indicator(Goal, Name/Arity),
-    findall(Other, similar(Name, Other), Others),
+    written_clause(Id, _, _, _, Place),
     (   memberchk(Name, [+, -, *, /])
-    ->  Cure = "A comma multiplies, a second clause adds, and scalar/1 is a constant factor."
-    ;   Others = [Other|_]
-    ->  format(string(Cure), "Did you mean ~q?", [Other])
-    ;   Cure = "Define it, or pass its rows in facts=."
+    ->  Near = "",
+        Cure = "A comma multiplies, a second clause adds, and scalar/1 is a constant factor."
+    ;   similar(Name, Other)
+    ->  format(string(Near), "~q", [Other]),
+        format(string(Cure), "Did you mean ~s?", [Near])
+    ;   Near = "",
+        Cure = "Define it, or pass its rows in facts=."
     ),
-    reply(unknown(Name, Arity)),
-    fault(clause(Id), "unknown predicate ~q. ~s", [Name/Arity, Cure]).
+    format(string(Message), "unknown predicate ~q. ~s", [Name/Arity, Cure]).
+
 check_call(Id, Goal, Within) :-
     Within \== body,
     ( builtin_atom(Goal, _) ; indicator(Goal, Callee), tensor_valued(Callee) ),

@@ -79,7 +79,7 @@ entry_goal(Asked, Names, Goal) :-
     ;   Goal =.. ['$goal'|Variables],
         source_text(Asked, Names, Text),
         add_clause(Goal, Asked, Names, at('the goal', 0, Text), Id),
-        check_calls(Id, Asked),
+        check_calls([Id-Asked]),
         indicator(Goal, Entry),
         assertz(tensor_valued(Entry))
     ).

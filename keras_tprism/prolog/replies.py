@@ -52,12 +52,15 @@ class Reply:
 
     def error(self, main_file: str, note: str = "") -> ProgramError:
         ((message, place),) = self["error"]
-        file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
-        if not self["unknown"]:
-            return ProgramError(message + note, file, line or None, text)
-        error = UnknownPredicate(message + note, file, line or None, text)
-        error.name, error.arity = self["unknown"][0]
-        return error
+        if not self["undefined"]:
+            return ProgramError(message + note, *_place(place, main_file))
+        errors = []
+        for name, arity, near, message, place in (x.args for x in self["undefined"][0][0]):
+            errors.append(error := UnknownPredicate(message, *_place(place, main_file)))
+            error.name, error.arity, error.near = name, arity, near or None
+        for error in errors:
+            error.undefined = tuple(errors)
+        return errors[0]
 
     def answer(self, numbers: Ints, read_facts: bool) -> SearchResult:
         clauses = {
@@ -90,6 +93,11 @@ class Reply:
             tuple(role for _, role in self["variable"]),
             sketches[0] if sketches else None,
         )
+
+
+def _place(place: Term, main_file: str) -> tuple[str, int | None, str | None]:
+    file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
+    return file, line or None, text
 
 
 def _with_variables(term: Term) -> Term:
