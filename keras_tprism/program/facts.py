@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
+from itertools import combinations, compress
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +22,8 @@ from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram
 
 Searched: TypeAlias = tuple[Graph, Ints]
+
+_SAMPLE = 1000
 
 
 class Unfinished(DataError):
@@ -75,11 +78,36 @@ def _holding(program: CompiledProgram, name: str, table: FactTable) -> CompiledP
 def with_facts(program: CompiledProgram, name: str, rows: Rows) -> CompiledProgram:
     """The same weights over other facts."""
     table = _prepared(program, name, rows)
+    _warn_of_swapped_columns(name, program.source.facts[name], table)
     changed = _holding(program, name, table)
     searched = _searched(changed) if program.reads_facts else None
     axes = [fact_axis(name, column) for column in range(table.arity)]
     cure = f"Call layer.adapt(facts={{{name!r}: frame}}) first, and train the rows that it adds."
     return _rederived(changed, axes, searched, cure, _meets_a_constant(program, axes))
+
+
+def _warn_of_swapped_columns(name: str, old: FactTable, new: FactTable) -> None:
+    """New facts that fit the old ones only once two of their columns trade places."""
+    if not len(old.codes) or not len(new.codes):
+        return
+    sample, held = new.codes[:: len(new.codes) // _SAMPLE + 1], [Vocabulary(x) for x in old.values]
+    cells = [[new.values[n][code] for code in sample[:, n]] for n in range(new.arity)]
+
+    def fit(order: list[int]) -> np.ndarray:
+        """The share of the rows that are made of their columns' old symbols, and of old facts."""
+        ids = np.stack([own.ids(cells[n]) for own, n in zip(held, order, strict=True)], axis=1)
+        near = set(map(tuple, old.codes[np.isin(old.codes[:, 0], ids[:, 0])].tolist()))
+        return np.mean([(min(row) >= 0, tuple(row) in near) for row in ids.tolist()], axis=0)
+
+    poor = fit(list(range(new.arity))) < 0.1
+    for a, b in combinations(range(new.arity) if poor.any() else (), 2):
+        if (fit([{a: b, b: a}.get(n, n) for n in range(new.arity)])[poor] > 0.9).any():
+            warnings.warn(
+                f"The new facts {name!r} fit the old ones only if their columns {a + 1} and "
+                f"{b + 1} trade places. Facts are taken by position, so check the columns' order.",
+                stacklevel=4,
+            )
+            return
 
 
 def with_symbols_of(program: CompiledProgram, facts: Mapping[str, Rows]) -> CompiledProgram:

@@ -8,8 +8,9 @@
 :- dynamic written_clause/5.
 
 %!  reply(+Term) is det.
+%   The watchdog must not interrupt it, or its fault would land in the middle of the line.
 reply(Term) :-
-    write_term(reply, Term, [quoted(true), ignore_ops(true), fullstop(true), nl(true)]).
+    sig_atomic(write_term(reply, Term, [quoted(true), ignore_ops(true), fullstop(true), nl(true)])).
 
 %!  fault(+Place, +Format, +Arguments)
 %   Ends the run with an error. Place may also be clause(Id).

@@ -232,3 +232,19 @@ def test_adapt_warns_of_another_graph_but_not_of_a_few_isolated_entities():
         warnings.simplefilter("error")
         rules().adapt(frame("x p y, a p z"))
         rules().adapt(other, facts={"fact": other})
+
+
+@pytest.mark.parametrize(
+    ("facts", "swapped"),
+    [
+        ("tea ann, jam ann", True),  # Other facts about the same symbols.
+        ("tea ann, ann bob, jam bob, bob cy", True),
+        ("ann jam, cy tea", False),
+        ("x y, y z", False),
+    ],
+)
+def test_facts_with_two_columns_swapped_get_a_warning(facts, swapped, recwarn):
+    old = frame("ann tea, bob jam, bob ann, cy bob")
+    layer = TPrismLayer(source="p(X) :- likes(X,_), tensor(w,[]).", facts={"likes": old})
+    layer.set_facts("likes", frame(facts))
+    assert any("columns 1 and 2 trade places" in str(x.message) for x in recwarn) == swapped
