@@ -17,6 +17,8 @@ class Limits:
         iterations: Rounds in which cyclic equations must settle.
         tolerance: The relative change in one round below which they count as settled.
         join_size: Entries in the instances of one clause over facts, in one batch.
+        attempts: Runs that `sample` may make for each draw, on average.
+        choices: Random choices in one of those runs.
     """
 
     search_seconds: float = 30
@@ -26,6 +28,8 @@ class Limits:
     iterations: int = 10_000
     tolerance: float = 1e-6
     join_size: int = 2**28
+    attempts: int = 10_000
+    choices: int = 1_000_000
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():

@@ -19,27 +19,31 @@ _FEW_STRANGERS, _SAMPLE = 4, 64
 
 
 def adapted(
-    program: CompiledProgram, frames: Sequence[Frames], facts: Mapping[str, Rows], zeros: bool
+    program: CompiledProgram,
+    frames: Sequence[Frames],
+    facts: Mapping[str, Rows],
+    zeros: bool,
+    blanks: bool,
 ) -> CompiledProgram:
     if not frames and not facts:
         raise DataError("adapt needs at least one DataFrame.")
     _require_finished(program)
     after = with_symbols_of(program, facts)
-    after = after.adapted(frames, zeros) if frames else after
+    after = after.adapted(frames, zeros, blanks) if frames else after
     if not facts:  # With them, `set_facts` is about to follow.
         _warn_of_strangers(program, after, frames)
     return after
 
 
 def encoded(
-    program: CompiledProgram, frame: Frames, zeros: bool, drop: bool
+    program: CompiledProgram, frame: Frames, zeros: bool, drop: bool, blanks: bool
 ) -> tuple[CompiledProgram, np.ndarray]:
     """The program with any new goals, and the rows as ids."""
     _require_finished(program)
     given, parts = 0, []
     for chunk in streamed(frame):
-        program = program.accepting(chunk) if zeros and not drop else program
-        program, ids, known = program.encoded(chunk, zeros, strict=not drop)
+        program = program.accepting(chunk, blanks) if zeros and not drop else program
+        program, ids, known = program.encoded(chunk, zeros, not drop, blanks)
         parts.append(ids if known.all() else ids[known])
         given += len(ids)
     ids = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -74,8 +78,9 @@ def _warn_of_strangers(
         for frame in frames:
             ids = np.arange(count)  # A stream cannot be read again, so all symbols stand for it.
             if not isinstance(frame, Iterator):
-                cells = goal_columns(after.goal, frame)[1]
+                cells = goal_columns(after.goal, frame, blanks=True)[1]
                 ids = np.unique(np.concatenate([vocabulary.ids(cells[x].values) for x in slots]))
+                ids = ids[ids >= 0]
             strangers = ids[~in_facts[ids]]
             if len(strangers) > max(_FEW_STRANGERS, len(ids) / 2):
                 example = vocabulary.names(count)[strangers[0]]
@@ -95,7 +100,7 @@ def warn_of_self_proofs(program: CompiledProgram, frame: Frames) -> None:
     if not reaches(program.equations, program.goal.columns[-1]):
         return
     rows = in_goal_order(program.goal, frame)
-    columns = columns_of(rows.iloc[:: len(rows) // _SAMPLE + 1])
+    columns = columns_of(rows.iloc[:: len(rows) // _SAMPLE + 1], blanks=True)
     for name, facts in program.equations.facts.items():
         if facts.shape[1] != len(columns) or not len(rows):
             continue

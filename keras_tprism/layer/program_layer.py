@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_tprism import inspection
-from keras_tprism.layer import encoding, queries
+from keras_tprism.layer import answers, encoding, queries
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.state import LayerState
 from keras_tprism.layer.unencoded import EncodingWatch
@@ -28,6 +28,7 @@ from keras_tprism.runtime.keras_internals import (
 )
 
 Unproved = Literal["error", "zero"]
+Missing = Literal["error", "sum"]
 
 
 class ProgramLayer(GrowingLayer):
@@ -73,7 +74,11 @@ class ProgramLayer(GrowingLayer):
         self.program.source.trusted = bool(value)
 
     def adapt(
-        self, *frames: Frames, unproved: Unproved = "error", facts: Mapping[str, Rows] | None = None
+        self,
+        *frames: Frames,
+        unproved: Unproved = "error",
+        facts: Mapping[str, Rows] | None = None,
+        missing: Missing = "error",
     ) -> Self:
         """Learns symbols and goals from DataFrames with one column a goal variable.
 
@@ -84,9 +89,11 @@ class ProgramLayer(GrowingLayer):
         Args:
             unproved: `"zero"` accepts goals that have no proof.
             facts: Facts whose symbols to learn, for a later `set_facts`.
+            missing: `"sum"` accepts empty cells.
         """
         zeros = arguments.chosen("unproved", unproved, "zero")
-        self._state.adopt(encoding.adapted(self.program, frames, facts or {}, zeros))
+        blanks = arguments.chosen("missing", missing, "sum")
+        self._state.adopt(encoding.adapted(self.program, frames, facts or {}, zeros, blanks))
         if frames and self._objective and self._objective.opened:
             encoding.warn_of_self_proofs(self.program, frames[0])
         if self.built:
@@ -99,16 +106,19 @@ class ProgramLayer(GrowingLayer):
         *,
         unproved: Unproved = "error",
         unknown: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
     ) -> np.ndarray:
         """The rows as `fit`, `evaluate` and `predict` take them: `int32`, one column a variable.
 
         Args:
             unproved: `"zero"` gives a goal with no proof the value zero.
             unknown: `"drop"` leaves out rows with an unknown symbol, and warns of their number.
+            missing: `"sum"` sums over the values of an empty cell, or of an empty place in a list.
         """
         zeros = arguments.chosen("unproved", unproved, "zero")
         drop = arguments.chosen("unknown", unknown, "drop")
-        compiled, ids = encoding.encoded(self.program, frame, zeros, drop)
+        blanks = arguments.chosen("missing", missing, "sum")
+        compiled, ids = encoding.encoded(self.program, frame, zeros, drop, blanks)
         self._state.adopt(compiled)
         self._watch.ids_exist = True
         return ids
@@ -126,6 +136,24 @@ class ProgramLayer(GrowingLayer):
         value = queries.query(self._state, goal, inputs)
         self.built = True
         return value
+
+    def answers(self, goal: str, /, **inputs: ArrayLike) -> pd.DataFrame:
+        """The answers of a goal with variables, the most probable first. `_` is summed over.
+
+        There is a column for each named variable, then `value`, which is `q` under any semiring,
+        and `share`, which is `value` over its sum: the conditional distribution.
+        """
+        frame = answers.answers(self._state, goal, inputs)
+        self.built = True
+        return frame
+
+    def sample(
+        self, goal: str, /, n: int, seed: int | None = None, **inputs: ArrayLike
+    ) -> pd.DataFrame:
+        """`n` random answers of a goal, each as often as its share, with a column for each named
+        variable. A program of switches runs forward, so its answers may be endless. A run that
+        fails is drawn again, up to the limit `attempts`."""
+        return answers.sample(self._state, goal, n, seed, inputs)
 
     def explain(self, goal: str, /, top: int = 3, **inputs: ArrayLike) -> inspection.Proofs:
         """The `top` best proofs of one ground goal, with their values. For chains of facts in a

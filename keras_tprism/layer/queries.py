@@ -19,15 +19,21 @@ from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term, is_ground
 from keras_tprism.program import CompiledProgram
+from keras_tprism.program.frames import variables_of
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.overlap import warn_of_overlap
+from keras_tprism.runtime.semirings import Log
 
 _MOST_GROUND_NODES = 20_000
 
 
 def prepare_for(
-    state: LayerState, text: str, inputs: Mapping[str, ArrayLike]
+    state: LayerState, text: str, inputs: Mapping[str, ArrayLike], any_answer: bool = False
 ) -> dict[int, Term] | None:
-    """Builds the layer. Returns the arguments by slot, if `text` is the layer's own goal."""
+    """Builds the layer. Returns the arguments by slot, if `text` is the layer's own goal.
+
+    A new layer adapts to that goal. It may hold named variables only with `any_answer`.
+    """
     goal, values = state.compiled.goal, state.compiled.arguments(text)
     shapes = None
     if values is not None:
@@ -40,24 +46,20 @@ def prepare_for(
                     f"array, as in {variable}=array."
                 )
         shapes = {slot: np.shape(inputs[str(name)]) for slot, name in names.items()}
-        row = [values[slot] for slot in goal.columns]
-        if (
-            not len(state.compiled.equations.roots)
-            and is_ground(tuple(row))
-            and _is_data(tuple(row))
-        ):
-            state.adopt(state.compiled.adapted([_frame(state, row)], zeros=True))
+        row = tuple(values[slot] for slot in goal.columns)
+        named = any(isinstance(x, terms.Var) and x != terms.ANY for x in terms.subterms(row))
+        if not len(state.compiled.equations.roots) and (any_answer or not named):
+            adapt_to(state, [row])
     state.prepare(shapes)
     return values
 
 
-def _is_data(term: Term) -> bool:
-    return not any(isinstance(part, terms.Struct) for part in terms.subterms(term))
-
-
-def _frame(state: LayerState, row: list[Term]) -> pd.DataFrame:
-    goal = state.compiled.goal
-    return pd.DataFrame([row], columns=[goal.variables[s] for s in goal.columns], dtype=object)
+def adapt_to(state: LayerState, rows: list[tuple[Term, ...]]) -> None:
+    """Adapts the layer to its own goal with these arguments, whose variables are summed over."""
+    program = state.compiled
+    names = variables_of(program.goal)
+    frame = pd.DataFrame(list(map(terms.as_cell, rows)), columns=names, dtype=object)
+    state.adopt(program.adapted([frame], zeros=True, blanks=True))
 
 
 def query(state: LayerState, text: str, inputs: Mapping[str, ArrayLike]) -> np.ndarray:
@@ -74,7 +76,10 @@ def query(state: LayerState, text: str, inputs: Mapping[str, ArrayLike]) -> np.n
     if batch.equations.root_kind is None:
         shape = _unproved_shape(program, batch.equations.goal, is_own=values is not None)
         return np.array(ops.convert_to_numpy(ring.result(ring.lift(ops.zeros(shape)))))
-    return np.array(ops.convert_to_numpy(executable.start(batch).output(ring))[0])
+    value = np.array(ops.convert_to_numpy(executable.start(batch).output(ring))[0])
+    graph, logs = batch.equations.graph, isinstance(ring, Log)
+    warn_of_overlap(executable.store, graph, value.ravel(), lambda _: text, logs)
+    return value
 
 
 def proofs(state: LayerState, text: str, inputs: Mapping[str, ArrayLike], top: int) -> Proofs:

@@ -21,6 +21,7 @@ AGGREGATES = ("sum", "mean", "max", "min", "std", "logsumexp")
 # that is among the `top` values of its `rivals`; or it asks only whether there is a proof.
 Use = Literal["factor", "attention", "top", "rivals", "view", "absent"]
 
+EMPTY = -1  # The id of an empty cell, which stands for the sum over all symbols.
 _PARAMETERS = -1000
 
 
@@ -41,10 +42,15 @@ class Goal:
     variables: tuple[str, ...]
     roles: tuple[Role, ...]
     sketch: tuple[str, ...] | None  # The free indices, guessed from the clauses alone.
+    summed: tuple[int, ...] = ()  # The lookups that a row may leave `EMPTY`.
 
     def slots(self, *roles: Role) -> list[int]:
         """The numbers of the variables that have one of these roles."""
         return [slot for slot, role in enumerate(self.roles) if role in roles]
+
+    def shows(self, slot: int) -> bool:
+        """Whether answers list a variable. One that starts with `_` is summed over."""
+        return not self.variables[slot].startswith("_")
 
     @property
     def columns(self) -> list[int]:
@@ -159,6 +165,13 @@ class Graph:
     def joins(self) -> bool:
         """Whether it leaves facts to the runtime."""
         return any(atom.kind == "fact" for rule in self.rules for atom in rule.atoms)
+
+    @cached_property
+    def only_switches(self) -> bool:
+        """Whether its values are made of the choices of `msw` alone."""
+        kinds = {atom.kind for rule in self.rules for atom in rule.atoms}
+        plain = not any(rule.operators or rule.construct for rule in self.rules)
+        return plain and "msw" in kinds and kinds.isdisjoint(("tensor", "scalar"))
 
     @cached_property
     def starts(self) -> Ints:

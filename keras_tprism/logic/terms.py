@@ -249,7 +249,9 @@ def as_cell(term: Term) -> Term:
     """A term as it would stand in a DataFrame from which it can be read again."""
     if isinstance(term, tuple):
         return tuple(map(as_cell, term))
-    return Written(show(term)) if isinstance(term, Struct) else term
+    if isinstance(term, Struct):
+        return Written(show(term))
+    return None if isinstance(term, Var) else term
 
 
 def is_ground(term: Term) -> bool:

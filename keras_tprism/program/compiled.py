@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -23,10 +24,10 @@ from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Column, Frames, Rows, row_name, streamed
-from keras_tprism.logic.graph import Goal, Graph, Ints, Role
+from keras_tprism.logic.graph import EMPTY, Goal, Graph, Ints, Role
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
-from keras_tprism.program.frames import column_ids, goal_columns, unproved
+from keras_tprism.program.frames import column_ids, goal_columns, symbols_in, unproved
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
 from keras_tprism.prolog import SearchResult, Source
@@ -120,16 +121,19 @@ class CompiledProgram:
         known = Known(self.layout, self.weights, grow, data or {}, self.inputs)
         return replace(self, equations=derive(self.goal, graph, roots, self.declarations, known))
 
-    def adapted(self, frames: Sequence[Frames], zeros: bool) -> CompiledProgram:
+    def adapted(
+        self, frames: Sequence[Frames], zeros: bool, blanks: bool = False
+    ) -> CompiledProgram:
         """This, with the symbols and goals of the frames. Of a stream, only those are kept."""
-        tables, pool = [], dict[Term, Term]()
+        tables, pool, summed = [], dict[Term, Term](), set[int]()
         met: dict[int, set[Term]] = {slot: set() for slot in self.goal.slots("lookup", "label")}
         for frame in frames:
             is_stream = isinstance(frame, Iterator)
             for chunk in streamed(frame):
-                index, columns = goal_columns(self.goal, chunk)
+                index, columns = goal_columns(self.goal, chunk, blanks)
                 for slot, symbols in met.items():
-                    values = columns[slot].values
+                    values = symbols_in(columns[slot], blanks)
+                    summed.update([slot] if len(values) < len(columns[slot].values) else ())
                     symbols.update(map(pool.setdefault, values, values) if is_stream else values)
                 if not is_stream or self.goal.slots("structural"):
                     tables.append((index, columns))
@@ -139,48 +143,62 @@ class CompiledProgram:
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
             for slot in slots:
-                column_ids(columns[slot], *after.vocabulary(slot), strict=True)
-        return after
+                column_ids(columns[slot], *after.vocabulary(slot), True, blanks)
+        return after._summing(summed)
 
-    def accepting(self, data: Rows) -> CompiledProgram:
+    def _summing(self, slots: Iterable[int]) -> CompiledProgram:
+        """This, for rows that may leave these lookups empty too."""
+        summed = tuple(sorted({*self.goal.summed, *slots}))
+        if summed == self.goal.summed:
+            return self
+        if self.declarations.inverse or self.declarations.hide:
+            raise DataError(
+                f"A cell of {self.goal.variables[summed[0]]} is empty, but with inverse= or hide= "
+                "each row must be a whole fact. To sum over a variable, use layer.answers."
+            )
+        goal = replace(self.goal, summed=summed)
+        return replace(self, equations=replace(self.equations, goal=goal))
+
+    def accepting(self, data: Rows, blanks: bool = False) -> CompiledProgram:
         """This, with any new symbols that only facts are asked about. Those facts do not hold."""
         if not self.equations.graph.joins:
             return self
-        columns, new = goal_columns(self.goal, data)[1], {}
+        columns, new = goal_columns(self.goal, data, blanks)[1], {}
         for slot in self.goal.slots("lookup"):
-            vocabulary, symbols = self.vocabulary(slot)[0], columns[slot].values
+            vocabulary, symbols = self.vocabulary(slot)[0], symbols_in(columns[slot], blanks)
             if not self.weights_by(vocabulary) and vocabulary.extended(symbols) is not vocabulary:
                 new[slot_axis(slot)] = symbols
         return self.derived(True, new) if new else self
 
     def encoded(
-        self, data: Rows, zeros: bool, strict: bool = True
+        self, data: Rows, zeros: bool, strict: bool = True, blanks: bool = False
     ) -> tuple[CompiledProgram, NDArray[np.int32], NDArray[np.bool_]]:
         """This with any new goals, the rows as ids, and which rows have only known symbols.
 
         Structural columns all hold the goal's code as a negative number. Small natural numbers
         that were never encoded are then refused, and not taken for goals.
         """
-        index, columns = goal_columns(self.goal, data)
+        index, columns = goal_columns(self.goal, data, blanks)
         ids = np.zeros((len(index), len(columns)), np.int32)
         known = np.ones(len(index), bool)
         for n, slot in enumerate(self.goal.columns):
             if self.goal.roles[slot] != "structural" and len(self.equations.roots):
-                ids[:, n] = column_ids(columns[slot], *self.vocabulary(slot), strict)
-                known &= ids[:, n] >= 0
+                ids[:, n], found = column_ids(columns[slot], *self.vocabulary(slot), strict, blanks)
+                known &= found
+        empty = compress(self.goal.columns, (ids[known] == EMPTY).any(axis=0)) if blanks else ()
         if not self.goal.slots("structural") or not len(index):
-            return self, ids, known
+            return self._summing(empty), ids, known
         if not len(self.equations.roots):  # Without adapt, only a program that learns nothing runs.
             try:
                 after = self._with_goals([(index, columns)], zeros, grow=False)[0]
             except DataError as error:
                 raise DataError(f"{FORGOTTEN_ADAPT} ({error})") from error
-            return after.encoded(data, zeros, strict)
+            return after.encoded(data, zeros, strict, blanks)
         after, (numbers,) = self._with_goals([(index, columns)], zeros, grow=False)
         for n, slot in enumerate(self.goal.columns):
             if self.goal.roles[slot] == "structural":
                 ids[:, n] = -1 - after.codes[numbers]
-        return after, ids, known
+        return after._summing(empty), ids, known
 
     def _with_goals(
         self,
@@ -231,12 +249,30 @@ class CompiledProgram:
             values[slot] = self.vocabulary(slot)[0].spelled(values[slot])
         return values | goal_arguments(self.source, self.goal, self.asked, values, self.goals)
 
+    def goal_of(self, row: np.ndarray) -> str:
+        """The text of the goal that an encoded row stands for."""
+        goal = self.goal
+        ids, values = dict(zip(goal.columns, map(int, row), strict=False)), {}
+        for slot in goal.slots("lookup", "label"):
+            symbols, n = self.vocabulary(slot)[0].symbols, ids[slot]
+            values[slot] = terms.ANY if n == EMPTY else n if symbols is None else symbols[n]
+        if structural := goal.slots("structural"):
+            number = int(np.argmax(self.codes == -1 - ids[structural[0]]))
+            values.update(zip(structural, terms.parse(list(self.goals)[number]), strict=True))
+        return self._with_values(values)
+
+    def _with_values(self, values: Mapping[int, Term]) -> str:
+        named = {terms.Var(self.goal.variables[slot]): value for slot, value in values.items()}
+        return terms.show(terms.substitute(terms.parse(self.goal.text), named))
+
+    def spelled(self, text: str) -> str:
+        """A goal of any predicate, with its arguments in the forms in which rows have them."""
+        values = self.arguments(text)
+        return self._with_values(values) if values else query_text(self.source, text)
+
     def ground(self, text: str, shapes: Mapping[str, tuple[int, ...]], labels: bool) -> Equations:
         """The equations of one goal of any predicate, over this layer's tensors."""
-        if values := self.arguments(text):
-            named = {terms.Var(self.goal.variables[slot]): value for slot, value in values.items()}
-            text = terms.show(terms.substitute(terms.parse(self.goal.text), named))
-        text = text if values else query_text(self.source, text)
+        text = self.spelled(text)
         if self.equations.graph.joins and not labels:
             with suppress(ProgramError, DataError):  # The search says what is wrong, if anything.
                 equations = self._ground(self.source.search(text, joins=True), text, shapes)
@@ -253,11 +289,20 @@ class CompiledProgram:
                     f"The goal {text} is not ground: {name} is a variable. Put a symbol in quotes "
                     f"if it starts with a capital or an underscore, as in '{name}'."
                 )
-            if role == "dense" and name not in shapes:
-                raise DataError(f"{name} is a dense input. Pass its array, as in {name}=array.")
-        inputs = {slot: shapes[answer.goal.variables[slot]] for slot in answer.goal.slots("dense")}
+        return self.over_own_tensors(answer, shapes)
+
+    def over_own_tensors(
+        self, answer: SearchResult, shapes: Mapping[str, tuple[int, ...]]
+    ) -> Equations:
+        """The equations of another goal. `shapes` are those of its dense inputs, by variable."""
+        names = {slot: answer.goal.variables[slot] for slot in answer.goal.slots("dense")}
+        for name in (name for name in names.values() if name not in shapes):
+            raise DataError(f"{name} is a dense input. Pass its array, as in {name}=array.")
+        inputs = {slot: shapes[name] for slot, name in names.items()}
         declarations = replace(
             self.declarations, declared={}, inverse=False, hide=None, inverted=()
         )
-        known = Known(self.layout, True, False, {}, inputs)
+        own = set(map(slot_axis, self.goal.columns))  # The other goal's slots are other variables.
+        vocabularies = {x: v for x, v in self.layout.vocabularies.items() if x not in own}
+        known = Known(replace(self.layout, vocabularies=vocabularies), True, False, {}, inputs)
         return derive(answer.goal, answer.graph, answer.roots, declarations, known)

@@ -13,7 +13,8 @@ from keras_tprism.data.column_names import known_roles, role_order, role_positio
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Column, Rows, as_frame, columns_of, row_name
-from keras_tprism.logic.graph import Goal, Ints
+from keras_tprism.logic.graph import EMPTY, Goal, Ints
+from keras_tprism.logic.terms import ANY, Term, is_ground
 from keras_tprism.logic.vocabulary import Vocabulary
 
 Order: TypeAlias = list[int]
@@ -82,21 +83,44 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
     return frame
 
 
-def goal_columns(goal: Goal, data: Rows) -> tuple[pd.Index, dict[int, Column]]:
-    """A frame's index, and its columns by slot."""
-    frame, slots = in_goal_order(goal, data), goal.columns
-    return frame.index, dict(zip(slots, columns_of(frame), strict=True))
+def goal_columns(
+    goal: Goal, data: Rows, blanks: bool = False
+) -> tuple[pd.Index, dict[int, Column]]:
+    """A frame's index, and its columns by slot. With `blanks`, a cell may be empty."""
+    frame = in_goal_order(goal, data)
+    columns = dict(zip(goal.columns, columns_of(frame, blanks), strict=True))
+    for slot in goal.slots("label", "lookup") if blanks else ():
+        column, name = columns[slot], goal.variables[slot]
+        for code, value in enumerate(column.values):
+            if value is ANY and goal.roles[slot] == "label":
+                problem = f"the cell is empty, but {name} is a label, which cannot be summed over."
+                raise column.error(code, f"{problem} Drop the row.")
+            if isinstance(value, tuple) and not is_ground(value):
+                problem = f"a part of the list is empty, but {name} takes the list as one symbol."
+                raise column.error(code, f"{problem} Fill it, or leave the whole cell empty.")
+    return frame.index, columns
 
 
-def column_ids(column: Column, vocabulary: Vocabulary, bound: int | None, strict: bool) -> Ints:
-    """Each row's id. An unknown symbol is an error if `strict`, and else -1."""
+def symbols_in(column: Column, blanks: bool) -> list[Term]:
+    """The column's values, but for what stands for an empty cell."""
+    return [x for x in column.values if x is not ANY] if blanks else column.values
+
+
+def column_ids(
+    column: Column, vocabulary: Vocabulary, bound: int | None, strict: bool, blanks: bool = False
+) -> tuple[Ints, np.ndarray]:
+    """Each row's id, and whether its symbol is known, which it must be if `strict`."""
     if vocabulary.count == 0 and column.values:
         raise DataError(FORGOTTEN_ADAPT)
     ids = vocabulary.ids(column.values, bound)
-    if strict and (ids < 0).any():
-        first = int(np.argmax(ids < 0))
+    known = ids >= 0
+    if blanks:
+        empty = np.array([x is ANY for x in column.values], bool)
+        ids[empty], known[empty] = EMPTY, True
+    if strict and not known.all():
+        first = int(np.argmin(known))
         raise column.error(first, vocabulary.complaint(column.values[first], bound))
-    return ids[column.codes]
+    return ids[column.codes], known[column.codes]
 
 
 def unproved(

@@ -1,6 +1,6 @@
 :- module(compiler,
           [ compile_clauses/1, compile_entry/1, compile_clause/5, hidden_head/3,
-            compiled_predicate/2, site_goal/3
+            compiled_predicate/2, site_goal/3, may_repeat/1
           ]).
 :- use_module(reply).
 :- use_module(calls).
@@ -76,6 +76,8 @@ compile_clause(Id, Head, Parsed, Names, Labels) :-
     code(Parsed, in(Id, Names, Witness), s(Known0, Sites, Operands), s(Known, [], []), Body),
     catch(assertz((steps:Compiled :- program:Body)), Error, fault_from(clause(Id), Error)).
 
+%!  may_repeat(+Body) is semidet.
+%   A plain goal could give the same answer twice.
 may_repeat(Body) :-
     (   var(Body)
     ;   body_goal(Body, Goal, body),

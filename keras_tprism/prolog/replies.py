@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import AGGREGATES, Atom, Clause, Goal, Graph, Ints, Name, Rule
 from keras_tprism.logic.terms import Struct, Term, Var
+
+_FLAT_LIST = re.compile(r"value\(\[([-\w.,]+)\]\)\.")
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,15 @@ class SearchResult:
     roots: Ints
     outline: tuple[Term, ...]  # The clauses as written, where there was nothing to search.
     read_facts: bool  # Whether Prolog was given the facts, so that the graph may depend on them.
+    values: dict[str, list[Term]]  # In a search for answers: by variable, its cell at each root.
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The result of running a program forward."""
+
+    values: dict[str, list[Term]]  # By variable, its cell in each draw.
+    unseen: list[str]  # The switches that were met, and not given probabilities.
 
 
 class Reply:
@@ -32,18 +45,9 @@ class Reply:
         self._terms: defaultdict[str, list[tuple[Term, ...]]] = defaultdict(list)
         if lines[-1].startswith("error("):
             lines = lines[-2:]
+        self._values = [line for line in lines if line.startswith("value(")]
         for line in lines:
-            try:
-                term = terms.parse(line)
-            except terms.TooDeep as error:
-                shown = line.partition("(")[2][:60]
-                raise ProgramError(f"cannot use the term {shown}...: {error}.") from None
-            except ValueError as error:
-                raise ProgramError(
-                    "a tensor's name must be made of atoms, integers, floats and compound "
-                    f"terms. Received: {line[:200]}"
-                ) from error
-            if isinstance(term, Struct):
+            if not line.startswith("value(") and isinstance(term := _parse(line), Struct):
                 switch = term.name == "switch"
                 self._terms["name" if switch else term.name].append(term.args)
 
@@ -83,7 +87,24 @@ class Reply:
         )
         graph, roots = graph.below(np.array(self["roots"][0][0], np.int64))
         ranges = {terms.show(index): size for index, size in self["range"]}
-        return SearchResult(self._goal(), ranges, graph, roots, tuple(self["outline"]), read_facts)
+        outline, values = tuple(self["outline"]), self._columns(len(roots))
+        return SearchResult(self._goal(), ranges, graph, roots, outline, read_facts, values)
+
+    def draws(self, count: int) -> Draws:
+        return Draws(self._columns(count), [terms.show(switch) for (switch,) in self["unseen"]])
+
+    def _columns(self, count: int) -> dict[str, list[Term]]:
+        """The last `count` values of each variable that is shown."""
+        names, leaf = [name for (name,) in self["shown"]], cache(terms.parse)
+
+        @cache
+        def cell(line: str) -> Term:
+            if flat := _FLAT_LIST.fullmatch(line):  # Many times as fast as the parser.
+                return tuple(map(leaf, flat[1].split(",")))
+            return terms.as_cell(_parse(line).args[0])
+
+        cells = list(map(cell, self._values[len(self._values) - count * len(names) :]))
+        return {name: cells[n :: len(names)] for n, name in enumerate(names)}
 
     def _goal(self) -> Goal:
         sketches = [tuple(map(terms.show, indices)) for (indices,) in self["sketch"]]
@@ -93,6 +114,19 @@ class Reply:
             tuple(role for _, role in self["variable"]),
             sketches[0] if sketches else None,
         )
+
+
+def _parse(line: str) -> Term:
+    try:
+        return terms.parse(line)
+    except terms.TooDeep as error:
+        shown = line.partition("(")[2][:60]
+        raise ProgramError(f"cannot use the term {shown}...: {error}.") from None
+    except ValueError as error:
+        raise ProgramError(
+            "a tensor's name or an answer must be made of atoms, integers, floats and compound "
+            f"terms. Received: {line[:200]}"
+        ) from error
 
 
 def _place(place: Term, main_file: str) -> tuple[str, int | None, str | None]:

@@ -1,4 +1,4 @@
-:- module(search, [start_search/1, search_row/2, record_step/6]).
+:- module(search, [start_search/1, search_goal/2, record_step/6, outcomes/3, not_a_subgoal/2]).
 :- use_module(reply).
 :- use_module(calls).
 :- use_module(compiler).
@@ -20,10 +20,8 @@ start_search(Labels) :-
     forall(member(Name, [nodes, rules, names, seen]), ( trie_new(T), nb_setval(Name, T) )),
     ( Labels == true -> assertz(labelled) ; true ).
 
-%!  search_row(+Goal, -Node) is det.
-%   Node is -1 if Goal has no proof.
-search_row(Goal, Node) :-
-    ( subgoal(none, Goal, [], _, Found) -> Node = Found ; Node = -1 ).
+%!  search_goal(?Goal, -Node) is nondet.
+search_goal(Goal, Node) :- subgoal(none, Goal, [], _, Node).
 
 subgoal(Clause, Goal, Known0, Known, Node) :-
     (   callable(Goal),
@@ -40,9 +38,13 @@ subgoal(Clause, Goal, Known0, Known, Node) :-
             unpack_all(Answer, Values, Known0, Known),
             Variables = Values
         )
-    ;   fault(clause(Clause), "subgoal/2 needs a call of a predicate with a tensor value, but \c
-                               got ~W.", [Goal, [quoted(true), max_depth(8)]])
+    ;   not_a_subgoal(Clause, Goal)
     ).
+
+%!  not_a_subgoal(+Clause, +Goal)
+not_a_subgoal(Clause, Goal) :-
+    fault(clause(Clause), "subgoal/2 needs a call of a predicate with a tensor value, but got ~W.",
+          [Goal, [quoted(true), max_depth(8)]]).
 
 % Node is never bound on entry, so no call is ground and none is completed at its first answer.
 :- table answer/4.
@@ -185,12 +187,17 @@ check_index_list(Name, Indices, Clause) :-
     ).
 
 outcome(Clause, Switch, Value, Values, N) :-
+    outcomes(Clause, Switch, Values),
+    nth0(N, Values, Value).
+
+%!  outcomes(+Clause, +Switch, -Values) is det.
+outcomes(Clause, Switch, Values) :-
     (   \+ ground(Switch)
     ->  fault(clause(Clause), "the switch of msw/2 is not ground. Bind it before the call.", [])
     ;   program:get_values(Switch, Values),
         is_list(Values),
         ground(Values)
-    ->  nth0(N, Values, Value)
+    ->  true
     ;   fault(clause(Clause), "the switch ~q has no outcomes. Declare them with values/2.",
               [Switch])
     ).

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,9 +15,11 @@ from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import FactTable
+from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.skimming import included
+from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.prolog import process
-from keras_tprism.prolog.replies import Reply, SearchResult
+from keras_tprism.prolog.replies import Draws, Reply, SearchResult
 
 _SUFFIXES = ("", ".pl", ".psm")
 
@@ -80,31 +82,70 @@ class Source:
         return tuple(self.sources.values())
 
     def search(
-        self, goal: str | None, rows: Sequence[str] = (), labels: bool = False, joins: bool = False
+        self,
+        goal: str | None,
+        rows: Sequence[str] = (),
+        labels: bool = False,
+        joins: bool = False,
+        answers: bool = False,
     ) -> SearchResult:
         """Checks the program and searches for `goal`.
 
         Args:
             goal: The goal's text, or None for the default one.
             rows: For each goal to search, its structural arguments as a Prolog list. A goal
-                without structural arguments is searched once.
+                without structural arguments is searched once. A `_` among them is summed over.
             labels: Whether to give each node its goal's text, and each instance its body's.
             joins: Whether to leave the facts to the runtime. A `ProgramError` then names the
                 clause that stands in the way, if one does.
+            answers: Whether to search for each answer of the goal, in place of rows.
         """
-        facts = bool(rows)  # Many searches never read them, and they are slow to send.
+        task = "answers" if answers else Struct("rows", (len(rows),))
+        # Many searches never read the facts, and they are slow to send.
+        reply, numbers, facts = self._run(goal, task, rows, labels, joins, facts=bool(rows))
+        if not reply["error"]:
+            return reply.answer(numbers, facts)
+        note = f" {goal} may have endless answers." if answers and reply["row"] else ""
+        for row in (rows[row] for (row,) in reply["row"] if row >= 0):
+            note = f" The goal's arguments were {row[1:-1][:200]}."
+        raise reply.error(self.name, note)
+
+    def sample(
+        self, goal: str, switches: Iterable[tuple[Term, list[float]]], count: int, seed: int
+    ) -> Draws | None:
+        """Runs a goal forward until it has had `count` proofs, with these probabilities for the
+        switches. None if there is more to its value than switches and fixed probabilities."""
+        limits = self.limits
+        task = Struct("sample", (count, seed, int(limits.attempts), int(limits.choices)))
+        rows = [terms.show(Struct("-", (switch, tuple(shares)))) for switch, shares in switches]
+        reply = self._run(goal, task, rows)[0]
+        if reply["wanted"]:
+            return None
+        if reply["error"]:
+            note = f" A run of {goal} may never end, or nearly always fail."
+            raise reply.error(self.name, note if reply["row"] else "")
+        return reply.draws(count)
+
+    def _run(
+        self,
+        goal: str | None,
+        task: Term,
+        rows: Sequence[str],
+        labels: bool = False,
+        joins: bool = False,
+        facts: bool = False,
+    ) -> tuple[Reply, Ints, bool]:
+        """Asks again for as long as Prolog wants the facts or a file. Says if it got the facts."""
         while True:
-            request = self._request(goal, rows, labels, joins, facts)
+            request = self._request(goal, task, rows, labels, joins, facts)
             lines, numbers = process.run(request, self.limits.search_seconds)
             reply = Reply(lines)
             if not reply["error"]:
                 self.folder = None
-                return reply.answer(numbers, facts)
-            if reply["wanted"]:
+            if ("facts",) in reply["wanted"]:
                 facts = True
             elif not (reply["include"] and self._include(*reply["include"][0])):
-                at = [rows[row][1:-1][:200] for (row,) in reply["row"] if row >= 0]
-                raise reply.error(self.name, f" The goal's arguments were {at[0]}." if at else "")
+                return reply, numbers, facts
 
     def _include(self, parent: str, name: str) -> bool:
         if self.folder is None:
@@ -118,7 +159,13 @@ class Source:
         return False
 
     def _request(
-        self, goal: str | None, rows: Sequence[str], labels: bool, joins: bool, facts: bool
+        self,
+        goal: str | None,
+        task: Term,
+        rows: Sequence[str],
+        labels: bool,
+        joins: bool,
+        facts: bool,
     ) -> Iterator[str]:
         atom, limits = terms.quoted, self.limits
         sources = [f"{atom(name)}-{atom(text, chr(34))}" for name, text in self.sources.items()]
@@ -130,7 +177,7 @@ class Source:
         relations = [f"({atom(name)})/{table.arity}" for name, table in self.facts.items()]
         options = (
             *(str(flag).lower() for flag in (self.trusted, labels, joins, facts)),
-            len(rows),
+            task,
             limits.search_seconds,
             int(limits.search_memory),
             int(limits.graph_size),
@@ -138,7 +185,7 @@ class Source:
         yield (
             f"request({atom(self.name)},{'none' if goal is None else atom(goal, chr(34))},"
             f"[{','.join(sources)}],[{','.join(relations)}],"
-            f"{terms.show(terms.Struct('options', options))})"
+            f"{terms.show(Struct('options', options))})"
         )
         for name, table in self.facts.items() if facts else ():
             functor = atom(name)

@@ -70,4 +70,4 @@ culprit(Row, Predicate) :-
     clumped(Sorted, Counts),
     sort(2, @>=, Counts, [Predicate-_|_]).
 culprit(_, Predicate) :- recursive(Predicate).
-culprit(_, Predicate) :- tensor_valued(Predicate), Predicate \= '$goal'/_.
+culprit(_, Predicate) :- tensor_valued(Predicate), Predicate \= '$goal'/_, Predicate \= '$sum'/_.

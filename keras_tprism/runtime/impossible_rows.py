@@ -9,8 +9,6 @@ import numpy as np
 from keras import ops
 
 from keras_tprism.errors import DataError
-from keras_tprism.logic import terms
-from keras_tprism.program import CompiledProgram
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
@@ -25,23 +23,10 @@ def refuse_impossible(executable: Executable, table: Array | None, logarithms: A
 
 def _error(executable: Executable, position: int, table: np.ndarray) -> DataError:
     position %= len(table)  # The rows' inverses may follow them.
-    goal = _goal_of(executable.program, table[position].astype(np.int64).tolist())
+    goal = executable.program.goal_of(table[position])
     return DataError(
         f"The row {goal[:200]}, number {position} of its batch, has the probability zero, so the "
         "loss is infinite. Drop the row, or give it a proof with no factor of zero.",
         position,
         value=goal,
     )
-
-
-def _goal_of(program: CompiledProgram, row: list[int]) -> str:
-    goal = program.goal
-    ids, values = dict(zip(goal.columns, row, strict=False)), {}
-    for slot in goal.slots("lookup", "label"):
-        symbols = program.vocabulary(slot)[0].symbols
-        values[slot] = ids[slot] if symbols is None else symbols[ids[slot]]
-    if structural := goal.slots("structural"):
-        number = int(np.argmax(program.codes == -1 - ids[structural[0]]))
-        values.update(zip(structural, terms.parse(list(program.goals)[number]), strict=True))
-    named = {terms.Var(goal.variables[slot]): value for slot, value in values.items()}
-    return terms.show(terms.substitute(terms.parse(goal.text), named))
