@@ -10,6 +10,8 @@ import opt_einsum
 
 Labels = tuple[str, ...]
 
+_MOST_SEARCHED = 8  # For more operands opt_einsum is greedy, which can cost millions of times more.
+
 
 @dataclass(frozen=True)
 class Step:
@@ -27,8 +29,19 @@ def plan(
     inputs: tuple[Labels, ...], output: Labels, sizes: tuple[tuple[str, int], ...]
 ) -> tuple[Step, ...]:
     """Pairwise steps that leave one operand, with the labels of `output` in some order."""
-    size_of, operands, steps = dict(sizes), list(inputs), []
-    for positions in _path(inputs, output, size_of):
+    size_of = dict(sizes)
+    paths = [_path(inputs, output, size_of)]
+    if len(inputs) > _MOST_SEARCHED:
+        paths.append(_elimination(inputs, output, size_of))
+    plans = (_steps(path, inputs, output, size_of) for path in paths)
+    return min(plans, key=lambda steps: sum(step.cost for step in steps))
+
+
+def _steps(
+    path: list[tuple], inputs: tuple[Labels, ...], output: Labels, size_of: dict[str, int]
+) -> tuple[Step, ...]:
+    operands, steps = list(inputs), []
+    for positions in path:
         taken = tuple(operands[n] for n in positions)
         operands = [labels for n, labels in enumerate(operands) if n not in positions]
         touched = tuple(dict.fromkeys(label for labels in taken for label in labels))
@@ -38,6 +51,32 @@ def plan(
         steps.append(Step(positions, taken, kept, cost, size))
         operands.append(kept)
     return tuple(steps)
+
+
+def _elimination(inputs: tuple[Labels, ...], output: Labels, sizes: dict[str, int]) -> list[tuple]:
+    """Variable elimination: again and again, joins the operands that have the index whose sum is
+    the smallest tensor."""
+    operands, path = [set(labels) for labels in inputs], list[tuple]()
+
+    def entries(labels: set[str]) -> int:
+        return math.prod(map(sizes.__getitem__, labels))
+
+    def join(index: str | None) -> None:
+        while (having := [n for n, x in enumerate(operands) if index in {None, *x}])[1:]:
+            first, second = sorted(sorted(having, key=lambda n: entries(operands[n]))[:2])
+            path.append((first, second))
+            operands.append(operands.pop(second) | operands.pop(first))
+
+    def left_by(index: str) -> int:
+        return entries(set().union(*(x for x in operands if index in x)) - {index})
+
+    summed = [label for label in sizes if label not in output]
+    while summed:
+        summed.remove(index := min(summed, key=left_by))
+        join(index)
+        operands[:] = [labels - {index} for labels in operands]
+    join(None)
+    return path
 
 
 def _path(inputs: tuple[Labels, ...], output: Labels, sizes: dict[str, int]) -> list[tuple]:

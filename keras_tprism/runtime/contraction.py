@@ -29,6 +29,7 @@ AnyOperand = Operand | SparseOperand
 # What the planner assumes of a size that is only known when the step runs.
 USUAL_SIZES = {ROW: 256, GROUP: 8, INSTANCE: 256, CANDIDATE: 1024}
 _TINY = 64
+_MOST_BROADCAST_AXES = 5  # TensorFlow has no kernel for more.
 
 
 def contract(
@@ -82,6 +83,10 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
         )
         return Operand(ops.einsum(f"{first},{second}->{result}", a.array, b.array), output)
     # An einsum would run these as a great many tiny matrix products.
+    if len(labels) > _MOST_BROADCAST_AXES:  # Neighbours that are alike count as one.
+        indices = [x for x in labels if x not in (*LEADING, PART)]
+        indices.sort(key=lambda x: (x in shared, x in a.labels, x not in kept))
+        labels = (*(x for x in LEADING if x in labels), *indices, *ring.tail)
     whole = ring.multiply(a.arranged(labels), b.arranged(labels))
     return _summed(Operand(whole, labels), kept, ring)
 
