@@ -19,6 +19,7 @@ from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.impossible_rows import refuse_impossible
 from keras_tprism.runtime.keras_internals import Note, take_note
 from keras_tprism.runtime.operands import BySlot
+from keras_tprism.runtime.overlap import watch_overlap
 from keras_tprism.runtime.padding import Packing
 from keras_tprism.runtime.semirings import REAL, Log
 
@@ -65,6 +66,7 @@ class LayerStep:
         evaluation = executable.start(batch := packing.batch)
         output = packing.restored(evaluation.output(executable.ring), batch.equations.root_kind)
         output = ops.expand_dims(output, 1) if len(output.shape) == 1 else output
+        watch_overlap(executable, table, output)
         output = self._noted(output, table, training)
         losses = self._penalties(batch)
         if self.objective is not None:

@@ -9,7 +9,7 @@ from keras import ops
 
 from keras_tprism.equations.form import slot_axis
 from keras_tprism.errors import DataError
-from keras_tprism.logic.graph import Ints
+from keras_tprism.logic.graph import EMPTY, Ints
 from keras_tprism.program import CompiledProgram
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
@@ -67,7 +67,8 @@ class EncodedRows:
                 column = ops.convert_to_tensor(xp.take(goals, places))
                 cause = "is not a goal that this layer has encoded"
             else:
-                inside = ops.logical_and(column >= 0, column < count)
+                least = EMPTY if slot in goal.summed else 0
+                inside = ops.logical_and(column >= least, column < count)
                 cause = f"is out of range: it must be a whole number from 0 to {count - 1}"
             if dtype in _EXACT:
                 inside = ops.logical_and(inside, ops.equal(columns[n], ops.floor(columns[n])))

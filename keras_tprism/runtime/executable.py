@@ -24,6 +24,7 @@ from keras_tprism.runtime.operands import CANDIDATE, BySlot, Operand
 from keras_tprism.runtime.operators import Operators
 from keras_tprism.runtime.semirings import Log, Real
 from keras_tprism.runtime.store import Store
+from keras_tprism.runtime.summed import Summed
 
 
 @dataclass(eq=False)
@@ -45,7 +46,7 @@ class Executable:
         equations = self.program.equations
         if equations.root_kind is None:
             raise DataError("No goal that the layer has seen has a proof, so its shape is unknown.")
-        return evaluator_for(equations)(equations)
+        return (Summed if Summed.accepts(equations) else evaluator_for(equations))(equations)
 
     @cached_property
     def encoded_rows(self) -> EncodedRows:
@@ -57,7 +58,8 @@ class Executable:
 
     def take_over(self, program: CompiledProgram) -> bool:
         """Switches to a program that only adds goals, if the steps traced so far can run it."""
-        if "evaluator" not in vars(self) or not self.evaluator.take_over(program.equations):
+        same = "evaluator" in vars(self) and program.goal == self.program.goal
+        if not (same and self.evaluator.take_over(program.equations)):
             return False
         self.encoded_rows.take_over(program.codes)
         self.program = program

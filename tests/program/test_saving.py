@@ -94,7 +94,8 @@ def test_facts_constants_and_operators_are_saved(tmp_path):
 def test_a_file_of_each_format_version_opens(version):
     model = keras.saving.load_model(FIXTURES / f"version_{version}.keras")
     saved = json.loads((FIXTURES / f"version_{version}.json").read_text())
-    rows = model.layers[0].encode(pd.DataFrame(saved["rows"]))
+    layer = next(x for x in model.layers if isinstance(x, TPrismLayer))
+    rows = layer.encode(pd.DataFrame(saved["rows"]))
     inputs = [rows, np.ones((len(rows), 2), "float32")]
     np.testing.assert_allclose(model(inputs), saved["outputs"], atol=1e-6)
     assert int(model.optimizer.iterations) == 1
