@@ -72,7 +72,7 @@ def test_no_other_file_reaches_into_keras():
             path.read_text("utf-8"),
             path.relative_to(PACKAGE.parent).with_suffix("").parts,
         )
-        extends = "keras" in text and "\nclass " in text and path.name != "eager.py"
+        extends = "keras" in text and "\nclass " in text and path.parent.name != "backend"
         names = vars(importlib.import_module(".".join(parts))) if extends else {}
         found[path.name] = found.get(path.name, set()) | reaches(text, names, privates)
     ours = found.pop("keras_internals.py")
@@ -208,3 +208,27 @@ def test_loss_scaling_checks_gradients_through_the_method_that_we_replace(monkey
     weight, optimizer = keras.Variable(1.0), scaler(keras.optimizers.SGD(1.0), initial_scale=2.0)
     optimizer.apply([tf.constant(1.0)], [weight])
     assert float(weight.value) == pytest.approx(1)
+
+
+def test_rows_are_wanted_only_where_keras_hands_them_to_a_lazy_optimizer():
+    found = []
+
+    class Asking(Growing):
+        def call(self, x):
+            found.append(internals.model_training_rows())
+            return super().call(x)
+
+    class OwnStep(keras.Sequential):
+        def train_step(self, data):
+            return {"loss": ops.sum(self(data[0]))}
+
+    def wanted(optimizer, kind=keras.Sequential):
+        model, ones = kind([Asking()]), np.ones((1, 1))
+        model.compile(optimizer, "mse", run_eagerly=True)
+        model.train_on_batch(ones, ones)
+        return found[-1] is model
+
+    assert wanted(tp.optimizers.LazyAdam())
+    assert not wanted(tp.optimizers.LazyAdam(), OwnStep)
+    assert not wanted(tp.optimizers.LazyAdam(gradient_accumulation_steps=2))
+    assert not wanted(keras.optimizers.Adam())
