@@ -5,6 +5,7 @@ from keras_tprism.data import iter_triples, read_triples, split, write_csv
 from keras_tprism.errors import DataError, JoinTooLarge, ProgramError, TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
+from keras_tprism.probabilities.em import em
 from keras_tprism.probabilities.positions import marginals, viterbi
 from keras_tprism.ranking.export import export
 from keras_tprism.ranking.metrics import evaluate, evaluate_by_relation, ranks
@@ -27,6 +28,7 @@ __all__ = [
     "TPrismLayer",
     "callbacks",
     "datasets",
+    "em",
     "evaluate",
     "evaluate_by_relation",
     "export",

@@ -47,22 +47,23 @@ class LayerFactory:
 
         Without `triples_as`, those are its one undefined predicate, if it has the goal's arity.
         """
-        missing: list[UnknownPredicate] = []
         given = dict(options.get("facts") or {})
-        while True:
-            stand_ins = {x.name: _stand_in(x.arity, row) for x in missing}
+
+        def compiled(missing: Sequence[UnknownPredicate]) -> TPrismLayer:
+            facts = {x.name: _stand_in(x.arity, row) for x in missing if x.arity} | given
+            trial: dict[str, Any] = {**options, "facts": facts, "loss": None}
+            return TPrismLayer(program, **trial)
+
+        missing: Sequence[UnknownPredicate] = ()
+        try:
+            layer = compiled(missing)
+        except UnknownPredicate as error:
+            missing = error.undefined
             try:
-                trial: dict[str, Any] = {**options, "facts": given | stand_ins, "loss": None}
-                layer = TPrismLayer(program, **trial)
-                break
-            except UnknownPredicate as error:
-                if not error.arity or error.name in given | stand_ins:
-                    raise
-                missing.append(error)
-            except ProgramError:
-                for fault in missing:  # A misspelt call leaves its predicate a second goal.
-                    if "Did you mean" in str(fault):
-                        raise fault from None
+                layer = compiled(missing)
+            except ProgramError:  # A misspelt call leaves its predicate a second goal.
+                for fault in (x for x in missing if x.near):
+                    raise fault from None
                 raise
         width = len(layer.program.goal.columns)
         fitting = [x.name for x in missing if x.arity == width]
