@@ -73,19 +73,21 @@ class LazyAdam(LazyOptimizer):
         slots = [self._momentums[index], self._velocities[index]]
         return [*slots, self._velocity_hats[index]] if self.amsgrad else slots
 
-    def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
-        steps = ops.cast(self.iterations + 1, gradient.dtype)
+    def _factor(self, rate: Array) -> Array:
+        steps = ops.cast(self.iterations + 1, rate.dtype)
         bias_1, bias_2 = (
-            1 - ops.power(ops.cast(beta, gradient.dtype), steps)
-            for beta in (self.beta_1, self.beta_2)
+            1 - ops.power(ops.cast(beta, rate.dtype), steps) for beta in (self.beta_1, self.beta_2)
         )
+        return rate * ops.sqrt(bias_2) / bias_1
+
+    def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         momentum = _moving_average(state[0], gradient, self.beta_1)
         velocity = _moving_average(state[1], ops.square(gradient), self.beta_2)
         updated = [momentum, velocity]
         if self.amsgrad:
             velocity = ops.maximum(state[2], velocity)
             updated.append(velocity)
-        step, root = momentum * (rate * ops.sqrt(bias_2) / bias_1), ops.sqrt(velocity)
+        step, root = momentum * rate, ops.sqrt(velocity)
         root += self.epsilon
         step /= root
         return step, updated

@@ -41,8 +41,13 @@ class LazyOptimizer(OpenOptimizer):
         """Returns the state kept for one weight. Each has the weight's rows."""
         raise NotImplementedError
 
+    def _factor(self, rate: Array) -> Array:
+        """Returns the learning rate with any correction for the step, which `_rule` is given."""
+        return rate
+
     def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
-        """Returns the step to subtract from some rows, and their new state."""
+        """Returns the step to subtract from some rows, and their new state. It must read no
+        variable, because it may run beside the rest of the step."""
         raise NotImplementedError
 
     def apply(
@@ -54,10 +59,9 @@ class LazyOptimizer(OpenOptimizer):
         self, gradient: Array, variable: sparse_rows.Variable, learning_rate: Array
     ) -> None:
         index = self._index_of(variable)
-        rate = ops.cast(learning_rate, variable.dtype)
+        rate = ops.convert_to_tensor(ops.cast(learning_rate, variable.dtype))
         gradient = sparse_rows.recognised(gradient)  # An all-reduce makes a new one.
         if isinstance(gradient, sparse_rows.Rows):
-            gradient = sparse_rows.summed(gradient, variable)
             self._update_rows(gradient, variable, self._slots(index), rate)
         else:
             gradient = ops.reshape(ops.cast(gradient, variable.dtype), tuple(variable.shape))
@@ -70,22 +74,28 @@ class LazyOptimizer(OpenOptimizer):
         slots: list[keras.Variable],
         rate: Array,
     ) -> None:
-        rows = gradient.indices
-        state = [sparse_rows.read(slot, rows) for slot in slots]
-        step, state = self._rule(gradient.values, state, rate)
-        for slot, values in zip(slots, state, strict=True):
-            sparse_rows.write(slot, rows, values)
-        if self._decays(variable):
-            # One write to the table: XLA copies a table that is written twice in a step.
-            step += sparse_rows.read(variable, rows) * (self.weight_decay * rate)
-        sparse_rows.subtract(variable, rows, step)
+        factor = self._factor(rate)
+        decay = self.weight_decay * rate if self._decays(variable) else None
+
+        def update(block: sparse_rows.Rows) -> None:
+            rows = block.indices
+            state = [sparse_rows.read(slot, rows) for slot in slots]
+            step, state = self._rule(block.values, state, factor)
+            for slot, values in zip(slots, state, strict=True):
+                sparse_rows.write(slot, rows, values)
+            if decay is not None:
+                # One write to the table: XLA copies a table that is written twice in a step.
+                step += sparse_rows.read(variable, rows) * decay
+            sparse_rows.subtract(variable, rows, step)
+
+        sparse_rows.each_block(gradient, [variable, *slots], update)
 
     def _update_whole(
         self, gradient: Array, variable: sparse_rows.Variable, index: int, rate: Array
     ) -> None:
         slots = self._slots(index)
         before = [ops.convert_to_tensor(slot) for slot in slots]
-        step, state = self._rule(gradient, before, rate)
+        step, state = self._rule(gradient, before, self._factor(rate))
         if self._decays(variable):
             step = step + ops.multiply(variable, self.weight_decay * rate)
         if self._is_table[index] and self._hides_rows():

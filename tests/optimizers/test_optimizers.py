@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 
 from keras_tprism.optimizers import LazyAdagrad, LazyAdam, LazyLossScaleOptimizer, mark_as_table
+from keras_tprism.runtime.backend import rows_tensorflow
 
 pytestmark = pytest.mark.skipif(
     keras.backend.backend() != "tensorflow", reason="needs row-sparse gradients"
@@ -108,6 +109,40 @@ def test_dynamic_loss_scaling_skips_an_overflow(scaler, jit):
     start, steps = problem()
     overflow = (LOOKUPS[0], np.full((6, 4), 1e38, "float32"))
     result = run(scaler(RULES["adam"]()), start, [steps[0], overflow, *steps[1:]], jit)
+    assert_close(result, oracle("adam", start, steps))
+
+
+@pytest.fixture
+def in_blocks(monkeypatch):
+    """Every table counts as large, and a block has two rows."""
+    monkeypatch.setattr(rows_tensorflow, "_CACHED_ENTRIES", 0)
+    monkeypatch.setattr(rows_tensorflow, "_BLOCK_ENTRIES", 8)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_blocks_keep_their_place_among_the_steps_of_one_trace(rule, in_blocks):
+    start, steps = problem()
+    steps = [steps[0], ([], np.zeros((0, 4), "float32")), steps[2]]
+    table, optimizer = mark_as_table(keras.Variable(start)), RULES[rule](weight_decay=0.3)
+    optimizer.build([table])
+
+    @tf.function(autograph=False)
+    def all_steps():
+        seen = []
+        for ids, values in steps:
+            rows = tf.IndexedSlices(tf.constant(values), tf.constant(ids, tf.int64))
+            optimizer.apply([rows], [table])
+            seen.append(tf.gather(table.value, tf.range(ROWS)))
+        return seen
+
+    for n, seen in enumerate(all_steps(), 1):
+        assert_close(seen, oracle(rule, start, steps[:n], weight_decay=0.3))
+    assert "While" in {op.type for op in all_steps.get_concrete_function().graph.get_operations()}
+
+
+def test_blocks_under_dynamic_loss_scaling(in_blocks):
+    start, steps = problem()
+    result = run(LazyLossScaleOptimizer(RULES["adam"]()), start, steps, jit=False)
     assert_close(result, oracle("adam", start, steps))
 
 

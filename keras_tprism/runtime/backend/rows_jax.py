@@ -7,6 +7,8 @@ table is used in any other way too, its gradient is a sum, which has no note.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import jax
 import jax.extend
 import keras
@@ -64,9 +66,15 @@ def recognised(gradient: Array) -> Rows | Array:
     return _rows.of(gradient) or gradient
 
 
-def summed(gradient: Rows, variable: keras.Variable | None = None) -> Rows:
+def each_block(
+    gradient: Rows, variables: Sequence[keras.Variable], update: Callable[[Rows], None]
+) -> None:
+    update(summed(gradient, variables[0].shape[0]))
+
+
+def summed(gradient: Rows, most: int | None = None) -> Rows:
     ids = gradient.indices
-    count = len(ids) if variable is None else min(len(ids), variable.shape[0])
+    count = len(ids) if most is None else min(len(ids), most)
     beyond = jnp.iinfo(ids.dtype).max
     rows, places = jnp.unique(ids, return_inverse=True, size=count, fill_value=beyond)
     return Rows(jax.ops.segment_sum(gradient.values, places, count), rows)

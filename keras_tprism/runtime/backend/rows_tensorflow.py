@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import os
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import keras
@@ -10,6 +13,10 @@ import tensorflow as tf
 from keras_tprism.runtime.arrays import Array
 
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
+
+_CACHED_ENTRIES = 2**21  # A table of up to this size is updated in one piece.
+_BLOCK_ENTRIES = 2**15  # An update's arrays then stay in a core's cache, and on its thread.
+_MOST_LANES = 4  # Each is traced.
 
 
 class Rows(tf.IndexedSlices):
@@ -34,28 +41,98 @@ def recognised(gradient: Array) -> Rows | Array:
     return Rows(gradient.values, gradient.indices, gradient.dense_shape)
 
 
-def summed(gradient: Rows, variable: Variable | None = None) -> Rows:
-    """The same gradient with each row named once, and fit for its variable if that is given.
+def each_block(
+    gradient: Rows, variables: Sequence[Variable], update: Callable[[Rows], None]
+) -> None:
+    """Calls `update` on the gradient's distinct rows, whole or in blocks that may run at once.
+
+    Args:
+        variables: The weight, then its state. `update` may use no other variable.
+    """
+    weight = variables[0]
+    values = tf.ensure_shape(gradient.values, (None, *weight.shape[1:]))  # An all-reduce loses it.
+    gradient = gradient.with_values(tf.cast(values, weight.dtype))
+    if _in_xla():
+        update(summed(gradient, weight.shape[0]))
+        return
+    on_cpu = tf.DeviceSpec.from_string(_handle(weight).device).device_type == "CPU"
+    traced = getattr(tf.compat.v1.get_default_graph(), "experimental_acd_manager", None)
+    large = math.prod(weight.shape) > _CACHED_ENTRIES
+    if on_cpu and traced and large and not tf.distribute.has_strategy():
+        with tf.control_dependencies(_release(variables)):
+            lanes = _in_lanes(gradient, update)
+        with tf.control_dependencies(lanes):
+            _release(variables)
+    else:
+        update(summed(gradient))
+        _release([weight])
+
+
+def _release(variables: Sequence[Variable]) -> list[tf.Operation]:
+    """After a sparse write, TensorFlow copies a variable whenever it is read whole, and
+    `keras.ops.take` reads it whole before it gathers. This undoes that. It counts as a write, so
+    it follows all earlier uses of the variables, and precedes all later ones."""
+    return [tf.raw_ops.DisableCopyOnRead(resource=_handle(each)) for each in variables]
+
+
+def _in_lanes(gradient: Rows, update: Callable[[Rows], None]) -> list[Array]:
+    """A loop over blocks for each core. A block's rows are still in the cache when it writes them,
+    and TensorFlow's kernels for summing and writing rows use only one thread."""
+    size = max(_BLOCK_ENTRIES // max(math.prod(gradient.values.shape[1:]), 1), 1)
+    threads = tf.config.threading.get_inter_op_parallelism_threads() or os.cpu_count() or 1
+    graph, lanes = tf.compat.v1.get_default_graph(), min(threads, _MOST_LANES)
+    rows, order, places = _sorted(gradient)
+    firsts = tf.minimum(tf.range(0, tf.size(rows) + size, size), tf.size(rows))
+    edges = tf.stack([firsts, tf.searchsorted(places, firsts)], axis=1)
+    starts, lengths = edges[:-1], edges[1:] - edges[:-1]
+    count, places = tf.shape(starts)[0], places % size
+
+    def block(n: Array) -> list[Array]:
+        (first, start), (distinct, length) = (
+            tf.split(tf.gather(x, n), 2) for x in (starts, lengths)
+        )
+        own = (tf.slice(x, start, length) for x in (order, places))
+        values = tf.sparse.segment_sum(gradient.values, *own)
+        update(Rows(values, tf.slice(rows, first, distinct)))
+        return [n + lanes]
+
+    before = len(graph.get_operations())
+    ends = [
+        tf.while_loop(lambda n: n < count, block, [lane], parallel_iterations=1)[0]
+        for lane in range(lanes)
+    ]
+    for op in graph.get_operations()[before:]:
+        if op.type == "While":  # They write the same variables, but never the same rows.
+            graph.experimental_acd_manager.run_independently(op)
+    return ends
+
+
+def _sorted(gradient: Rows) -> tuple[Array, Array, Array]:
+    """The distinct rows; an order of the values; and in that order, each one's place among those.
+    A sum of sorted segments is several times as fast as one of unsorted ones."""
+    # Reading rows while the forward pass still holds the whole table would copy it.
+    with tf.control_dependencies([gradient.values]):
+        rows, places = tf.unique(gradient.indices)
+    order = tf.argsort(places)
+    return rows, order, tf.gather(places, order)
+
+
+def summed(gradient: Rows, most: int | None = None) -> Rows:
+    """The same gradient with each row named once. The table has at `most` so many.
 
     XLA needs static shapes, so there the result has as many places as it could need. The spare
     ones hold zeros and an index past the end of any table, which XLA's scatter skips.
     """
     ids, values = gradient.indices, gradient.values
-    if variable is not None:  # An all-reduce loses the shape.
-        values = tf.cast(tf.ensure_shape(values, (None, *variable.shape[1:])), variable.dtype)
     if not _in_xla():
-        # Reading rows while the forward pass still holds the whole table would copy it.
-        with tf.control_dependencies([values]):
-            rows, places = tf.unique(ids)
-        order = tf.argsort(places)  # A sum of sorted segments is several times as fast.
-        values = tf.sparse.segment_sum(values, order, tf.gather(places, order))
-        return Rows(values, rows, gradient.dense_shape)
+        rows, order, places = _sorted(gradient)
+        return Rows(tf.sparse.segment_sum(values, order, places), rows, gradient.dense_shape)
     order = tf.argsort(ids)
     ids = tf.gather(ids, order)
     is_first = tf.not_equal(ids, tf.concat([ids[:1] - 1, ids[:-1]], 0))
     groups = tf.cumsum(tf.cast(is_first, tf.int32)) - 1
     places = tf.scatter_nd(order[:, None], groups, [tf.size(ids)])
-    count = tf.size(ids) if variable is None else tf.minimum(tf.size(ids), variable.shape[0])
+    count = tf.size(ids) if most is None else tf.minimum(tf.size(ids), most)
     rows = tf.math.unsorted_segment_min(ids, groups, count)  # XLA needs no kernel for int64.
     return Rows(tf.math.unsorted_segment_sum(values, places, count), rows, gradient.dense_shape)
 
@@ -77,11 +154,8 @@ def subtract(variable: Variable, rows: Array, values: Array) -> None:
     """Subtracts from distinct rows of a variable."""
     if _in_xla():
         tf.raw_ops.ResourceScatterSub(resource=_handle(variable), indices=rows, updates=values)
-        return
-    write(variable, rows, read(variable, rows) - values)  # Twice as fast as the kernel for it.
-    # After a sparse write, TensorFlow copies a variable whenever it is read whole, and
-    # `keras.ops.take` reads it whole before it gathers.
-    tf.raw_ops.DisableCopyOnRead(resource=_handle(variable))
+    else:  # Faster than the kernel for it.
+        write(variable, rows, read(variable, rows) - values)
 
 
 def _in_xla() -> bool:

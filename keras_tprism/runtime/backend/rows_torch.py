@@ -5,6 +5,8 @@ Keras's own optimizers cannot take a sparse tensor, so a look-up gives one only 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import keras
 import torch
 from keras import ops
@@ -40,7 +42,13 @@ def recognised(gradient: Array) -> Rows | Array:
     return Rows(gradient._values(), gradient._indices()[0])  # `values()` would sum them first.
 
 
-def summed(gradient: Rows, variable: keras.Variable | None = None) -> Rows:
+def each_block(
+    gradient: Rows, variables: Sequence[keras.Variable], update: Callable[[Rows], None]
+) -> None:
+    update(summed(gradient))
+
+
+def summed(gradient: Rows) -> Rows:
     rows, places = torch.unique(gradient.indices, return_inverse=True)
     zeros = gradient.values.new_zeros((len(rows), *gradient.values.shape[1:]))
     return Rows(zeros.index_add_(0, places, gradient.values), rows)
