@@ -36,8 +36,17 @@ require_forward(Body) :-
 sample(Goal, Shown, Switches, sample(Count, Seed, Attempts, Choices)) :-
     forall(member(Switch-Shares, Switches), assertz(probabilities(Switch, Shares))),
     forall(tensor_clause(Id, Head, Parsed, _), compile_run(Id, Head, Parsed)),
+    nb_setval(running, none),
     set_random(seed(Seed)),
     next_goal(-1),
+    catch(draws(Goal, Shown, Count, Attempts, Choices), error(E, Context),
+          ( nb_getval(running, Id), blame(Id, error(E, Context)) )).
+
+% A catch round each test of a counter would take a third of the time, so those note their clause.
+blame(none, Error) :- !, throw(Error).
+blame(Id, Error) :- search:raised(Id, Error).
+
+draws(Goal, Shown, Count, Attempts, Choices) :-
     run_head(Goal, Chain, _, Run),
     Tally = tally(0, 1, 0),
     between(1, inf, Runs),
@@ -98,18 +107,22 @@ code(or(A, B), Id, C0, C, (First, C = C1 ; Second, C = C2)) :-
 code(if(Arrow, If, A, B), Id, C0, C, (Guarded ; Second)) :-
     !,
     code(or(A, B), Id, C0, C, (First ; Second)),
-    ( Arrow == (->) -> Condition = If ; code(plain(If), Id, C0, _, Condition) ),
+    (   Arrow == (->)
+    ->  Condition = (system:nb_setval(running, Id), If)
+    ;   code(plain(If), Id, C0, _, Condition)
+    ),
     Guarded =.. [Arrow, Condition, First].
 code(plain(Goal), Id, C, C, Code) :-
     !,
-    Caught = catch(Goal, error(E, Context), search:raised(Id, error(E, Context))),
+    Noted = system:nb_setval(running, Id),
     (   ( Goal == true ; Goal == ! )
     ->  Code = Goal
     ;   body_goal(Goal, !, body)
-    ->  Code = (sampler:watch(Goal, Watch), Goal, sampler:is_new(Watch))
+    ->  Code = (Noted, sampler:watch(Goal, Watch), Goal, sampler:is_new(Watch))
     ;   may_repeat(Goal)
-    ->  Code = (sampler:watch(Goal, Watch), Caught, sampler:is_new(Watch))
-    ;   Code = Caught
+    ->  Caught = catch(Goal, error(E, Context), search:raised(Id, error(E, Context))),
+        Code = (sampler:watch(Goal, Watch), Caught, sampler:is_new(Watch))
+    ;   Code = (Noted, Goal)
     ).
 code(msw(Switch, Value), Id, C0, C, sampler:choose(Id, Switch, Value, C0, C)) :- !.
 code(scalar(Number), Id, C0, C, sampler:pass(Id, Number, C0, C)) :- !.

@@ -141,7 +141,13 @@ describe(tensor(Name, Indices), Clause) :-
     ->  true
     ;   source_text(tensor(Name, Indices), [], Text),
         format(string(What), "the tensor atom ~s", [Text]),
-        require_ground(Clause, Name, What)
+        (   tensor_valued('$sum'/2)
+        ->  fault(clause(Clause), "~s is not ground when the clause ends. To sum over an empty \c
+                                   place or a variable here, Prolog must know its values: bind it \c
+                                   with member/2. layer.answers can sum over one that is only a \c
+                                   key.", [What])
+        ;   require_ground(Clause, Name, What)
+        )
     ),
     check_index_list(Name, Indices, Clause),
     (   declared_shape(Name, Shape, Constraint)

@@ -8,7 +8,6 @@ from probability_cases import EMIT, MOVE, START, SYMBOLS, hmm, lists
 
 import keras_tprism as tp
 from keras_tprism import TPrismLayer
-from keras_tprism.probabilities.em import em
 
 PAIR = "values(_,[y,n]). p(A,B) :- msw(a,A), msw(b(A),B)."
 
@@ -21,7 +20,7 @@ def test_each_iteration_is_one_of_baum_welch():
     peer.startprob_, peer.transmat_, peer.emissionprob_ = START, MOVE, EMIT
     data = np.concatenate(sequences)[:, None], list(map(len, sequences))
     for _ in range(5):
-        assert em(layer, frame, iterations=1) == pytest.approx([peer.score(*data)], abs=1e-4)
+        assert tp.em(layer, frame, iterations=1) == pytest.approx([peer.score(*data)], abs=1e-4)
         peer.fit(*data)
         theirs = {"start": peer.startprob_, "move": peer.transmat_, "emit": peer.emissionprob_}
         for name, shares in theirs.items():
@@ -31,7 +30,7 @@ def test_each_iteration_is_one_of_baum_welch():
 def test_it_converges_on_rows_with_empty_cells():
     layer = TPrismLayer(source=PAIR, initializer="zeros")
     rows = [["y", "y"]] * 3 + [["y", "n"], ["n", "n"]] + [["n", None]] * 5 + [[None, None]] * 4
-    history = em(layer, pd.DataFrame(rows), 300, tolerance=1e-9)
+    history = tp.em(layer, pd.DataFrame(rows), 300, tolerance=1e-9)
     assert 2 < len(history) < 300
     assert (np.diff(history) > -1e-9).all()
     assert history[0] == pytest.approx(15 * np.log(0.5))
@@ -43,12 +42,12 @@ def test_it_converges_on_rows_with_empty_cells():
 def test_pseudo_counts_are_added_and_other_switches_stay():
     layer = TPrismLayer(source=PAIR).adapt(pd.DataFrame([["y", "y"], ["n", "y"]]))
     unused, frame = layer.probabilities("b(n)"), pd.DataFrame([["y", "y"]] * 3)
-    em(layer, frame, iterations=1)
+    tp.em(layer, frame, iterations=1)
     np.testing.assert_allclose(layer.probabilities("b(n)"), unused, atol=1e-6)
     with pytest.raises(tp.DataError, match=r"Row 'odd': p\(y,n\) has the probability zero"):
-        em(layer, pd.DataFrame([["y", "y"], ["y", "n"]], ["fine", "odd"]))
+        tp.em(layer, pd.DataFrame([["y", "y"], ["y", "n"]], ["fine", "odd"]))
     next(x for x in layer.weights if x.name == "a").trainable = False
-    em(layer, frame, iterations=1, pseudo_count=1)
+    tp.em(layer, frame, iterations=1, pseudo_count=1)
     np.testing.assert_allclose(layer.probabilities("b(y)"), [0.8, 0.2], atol=1e-6)
     assert layer.probabilities("a").tolist() == [1, 0]
 
@@ -60,7 +59,7 @@ def test_counts_pass_round_a_cycle():
         p(once) :- msw(coin,h). p(any) :- msw(coin,h). p(any) :- msw(coin,t), p(any)."""
     ).adapt(pd.DataFrame(["any"]))
     layer.set_tensor("coin", np.log([1 / 3, 2 / 3]))
-    em(layer, pd.DataFrame(["once", "any"]), iterations=1)
+    tp.em(layer, pd.DataFrame(["once", "any"]), iterations=1)
     np.testing.assert_allclose(layer.probabilities("coin"), [0.5, 0.5], atol=1e-4)
 
 
@@ -72,7 +71,7 @@ def test_counts_pass_through_joined_facts():
         initializer="zeros",
     )
     assert layer.roles == {"X": "lookup"}
-    em(layer, pd.DataFrame(["a", "a", "b", "c"]), iterations=1)
+    tp.em(layer, pd.DataFrame(["a", "a", "b", "c"]), iterations=1)
     np.testing.assert_allclose(layer.probabilities("kind"), [2.5 / 4, 1.5 / 4], atol=1e-6)
 
 
@@ -88,4 +87,4 @@ def test_counts_pass_through_joined_facts():
 def test_it_refuses_what_is_no_program_of_switches(clauses, message):
     layer = TPrismLayer(source=f":- set_index_range(i,2). values(c,[y,n]). {clauses}")
     with pytest.raises(tp.ProgramError, match=message):
-        em(layer, pd.DataFrame(["y"]))
+        tp.em(layer, pd.DataFrame(["y"]))

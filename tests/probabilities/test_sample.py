@@ -42,12 +42,12 @@ unknown(X) :- msw(die(new),X).
 
 @pytest.fixture(scope="module")
 def layer():
-    keras_seeded = {"class_name": "RandomNormal", "config": {"stddev": 0.7, "seed": 1}}
+    seeded = {"class_name": "RandomNormal", "config": {"stddev": 0.7, "seed": 1}}
     return TPrismLayer(
         source=PROGRAMS,
         goal="all",
         facts={"edge": pd.DataFrame([["a", "b"], ["a", "c"], ["b", "c"]])},
-        initializer=keras_seeded,
+        initializer=seeded,
         limits=tp.Limits(choices=1000, search_memory=2**25),
     )
 
@@ -116,6 +116,7 @@ def test_a_switch_without_weights_is_named(layer):
     [
         ("endless(0)", r"line \d+: a run of the sampler passed the limit choices"),
         ("silent", "search_memory=.* A run of silent may never end"),
+        ("heads(many)", r"line \d+: .*many/0.* is not a function"),
         ("unlikely", "nearly always fails: 0 of 10,000 runs .* attempts=10000"),
     ],
 )
