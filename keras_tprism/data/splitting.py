@@ -137,7 +137,8 @@ def _roles(
 
 def _report_missing(relations: pd.Series, codes: np.ndarray, masks: list[np.ndarray]) -> None:
     """Warns of the relations that a held-out part lacks, since its metrics leave them out."""
-    distinct, first = np.unique(codes, return_index=True)
+    first = np.flatnonzero(~pd.Index(codes).duplicated())
+    distinct = codes[first]
     gaps = []
     for name, mask in zip(Splits._fields[1:], masks[1:], strict=True):
         missing = relations.iloc[first[~np.isin(distinct, codes[mask])]].tolist()
