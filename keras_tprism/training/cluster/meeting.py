@@ -92,7 +92,7 @@ def receive_all(host: str, port: int, processes: int, say: Callable[[str], None]
             except TimeoutError:
                 absent = " and ".join(f"process {number}" for number in missing)
                 raise _refusal(
-                    f"After {SECONDS_TO_MEET} seconds, {absent} had not connected to {host}:{port}.",
+                    f"After {SECONDS_TO_MEET} s, {absent} had not connected to {host}:{port}.",
                     *links.values(),
                 ) from None
             except OSError:  # It has hung up already.
@@ -123,7 +123,7 @@ def visit(host: str, port: int, processes: int, number: int, say: Callable[[str]
             if time.monotonic() > deadline:
                 raise TPrismError(
                     f"Process 0 did not answer at {host}:{port} in {SECONDS_TO_MEET} seconds: "
-                    f"{error.strerror or error}. Check that it runs, and that no firewall is between."
+                    f"{error.strerror or error}. Check that it runs, and any firewall."
                 ) from None
             time.sleep(0.2)
     link.send(process=number, processes=processes)
