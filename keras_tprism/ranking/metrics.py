@@ -100,16 +100,25 @@ class Ranking:
                 np.count_nonzero(row > x) + np.count_nonzero(row >= x)
                 for row, x in zip(scores, own, strict=True)
             ]
-            # Neither the answer itself nor another known one is a rival.
-            left_out = answers[rows].tocoo()
-            rivals = left_out.col != truth[rows][left_out.row]
-            at = np.append(left_out.row[rivals], np.arange(len(own)))
-            places = np.append(left_out.col[rivals], truth[rows]) - first
-            inside = (places >= 0) & (places < scores.shape[1])
-            at, values = at[inside], scores[at[inside], places[inside]]
+            at, places = _no_rivals(answers[rows], truth[rows], first, scores.shape[1])
+            values = scores[at, places]
             counted = np.bincount(at, (values > own[at]) * 1.0 + (values >= own[at]), len(own))
             ranks[rows] += (np.array(ahead) - counted) / 2
         return ranks
+
+    def margins(self, count: int) -> np.ndarray:
+        """For each side of each row, by how much its `count` best rivals outscore its answer.
+
+        Where there are fewer rivals, the rest are minus infinity.
+        """
+        sides = np.full((len(self._sides), len(self.frame), count), -np.inf, np.float32)
+        for best, (scorer, truth, answers) in zip(sides, self._sides.values(), strict=True):
+            for rows, first, scores, own in self._blocks(scorer, truth):
+                assert own is not None
+                margins = np.hstack([scores - own[:, None], best[rows]])
+                margins[_no_rivals(answers[rows], truth[rows], first, scores.shape[1])] = -np.inf
+                best[rows] = np.partition(margins, -count, axis=1)[:, -count:]
+        return sides.reshape(-1, count)
 
     def rows_with(self, ranks: pd.DataFrame) -> pd.DataFrame:
         """The rows as they were given, with a column for each side of `ranks`."""
@@ -130,6 +139,18 @@ class Ranking:
         """Those of `ranks`, by default of the model as it is now."""
         metrics = _metrics(self.ranks() if ranks is None else ranks)
         return metrics if self.dropped is None else {**metrics, "dropped": self.dropped}
+
+
+def _no_rivals(
+    answers: sparse.csr_array, truth: np.ndarray, first: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a block of scores has each row's own answer, and its other known ones."""
+    known = answers.tocoo()
+    others = known.col != truth[known.row]
+    at = np.append(known.row[others], np.arange(len(truth)))
+    places = np.append(known.col[others], truth) - first
+    inside = (places >= 0) & (places < width)
+    return at[inside], places[inside]
 
 
 def _sides(goal: Goal, side: str | Sequence[str]) -> dict[str, int]:

@@ -19,7 +19,7 @@ from keras_tprism.training.progress import Progress
 from keras_tprism.training.schedules import Round, Schedule
 from keras_tprism.training.streaming import batches
 
-_LEAST_GAIN = 1.002
+_LEAST_GAIN, _OVERFITTED = 1.002, 0.95
 _LOGGED = ("mrr", *(f"hits@{k}" for k in HITS))
 
 Measured = TypeVar("Measured", float, dict[str, float])
@@ -163,7 +163,8 @@ class Loop:
             state = replace(state, stalled=0 if gained else old.stalled + 1)
             if state.stalled >= self._settings.patience:
                 state = replace(state, ending=schedule.ending(state))
-                self._restore(state.weights)
+                if mrr < _OVERFITTED * highest:
+                    self._restore(state.weights)
         self.state = state
         if mrr is None and old.history and "val_mrr" in old.history[-1]:
             self._progress.say(f"Training on the {schedule.held:,} held-out rows too.")

@@ -110,8 +110,8 @@ class Epochs(Schedule):
         return self.done(state) < self._cooling(state)[0] and spent < 1 - _COOLING
 
     def ending(self, state: State) -> tuple[int, int]:
-        done, useful = self.done(state), state.history[state.best]["epoch"]
-        return done, min(done + math.ceil(useful * _COOLING / (1 - _COOLING)), self.settings.epochs)
+        done = self.done(state)
+        return done, min(math.ceil(done / (1 - _COOLING)), self.settings.epochs)
 
     def next_round(self, state: State, spent: float) -> Round:
         size, first = self.settings.batch_size, self.done(state)

@@ -16,7 +16,7 @@ _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
 _GROUP = 1024
 _ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
-_TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 5e5
+_TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 3e5
 _WORK_A_ROW = 2**20
 _ENTRIES_A_BATCH = 2**23
 # Of a network over facts. Work is counted in entries, as `ProgramProfile.work_a_row` is.

@@ -9,6 +9,7 @@ from functools import cache
 import keras
 import numpy as np
 from keras import ops
+from scipy import special
 
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
@@ -18,8 +19,9 @@ from keras_tprism.training.progress import Progress
 from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
 
-_FACTOR, _MOST_TRIALS = 3.0, 6
+_FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
 _SHARE_OF_BUDGET = 0.3
+_RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 
 
 class _AdjustableN3(keras.Layer):
@@ -60,7 +62,7 @@ class _Trial:
             raise KeyboardInterrupt
         if reason == "minutes" or self._ranking is None:
             return None
-        merit = steady_merit(self._ranking.ranks().to_numpy())
+        merit = steady_merit(self._ranking.margins(_RIVALS))
         extra = " and predict_relation" * self._settings.predict_relation
         self._job.progress.say(f"Trial with regularization {strength:.2g}{extra}: {merit:.4f}")
         return merit
@@ -83,13 +85,24 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     return chosen
 
 
-def steady_merit(ranks: np.ndarray) -> float:
-    """MRR rests on the few rows that change places at the very top. This also hears the others."""
-    return float(np.mean(ranks**-0.5))
+def steady_merit(margins: np.ndarray) -> float:
+    """The geometric mean of the true answers' probabilities among their best rivals.
+
+    MRR rests on the few rows that change places at the very top, and this hears every margin. N3
+    shrinks all scores, which changes no rank, so they are first scaled as suits them best. An
+    answer that is lost in any case counts no more for being further down.
+    """
+
+    def merit(sharpness: float) -> float:
+        chances = special.expit(-special.logsumexp(sharpness * margins, axis=1))
+        return float(np.exp(np.mean(np.log(chances + _HOPELESS))))
+
+    return max(map(merit, _SHARPNESS))
 
 
 def summit(merit: Callable[[float], float | None], start: float) -> tuple[float, float] | None:
-    """Climbs by a constant factor until both neighbours are lower, or a merit is None.
+    """Climbs by a constant factor until both neighbours are lower, or a merit is None. Any
+    other is positive.
 
     Returns the best value that was tried, and the top of the parabola through it and its
     neighbours. Without two merits to compare, it returns None.
@@ -105,6 +118,7 @@ def summit(merit: Callable[[float], float | None], start: float) -> tuple[float,
     if len(tried) < 2:
         return None
     value, shift = start * _FACTOR**best, 0.0
-    if not untried and (bend := 2 * tried[best] - tried[best - 1] - tried[best + 1]):
-        shift = (tried[best + 1] - tried[best - 1]) / bend / 2
+    if not untried:  # A run that collapsed says no more of the top than one that is clearly worse.
+        below, above = (min(1 - tried[best + n] / tried[best], _CLEARLY_WORSE) for n in (-1, 1))
+        shift = (below - above) / (below + above) / 2 if below + above else 0.0
     return value, float(f"{value * _FACTOR**shift:.2g}")

@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 
 import keras_tprism as tp
+from keras_tprism.ranking.metrics import Ranking
+from keras_tprism.ranking.scoring import Scorer
 from keras_tprism.training import loop
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.settings import Settings
-from keras_tprism.training.trials import summit
+from keras_tprism.training.trials import steady_merit, summit
 
 SMALL = {"index_ranges": {"i": 16}, "epochs": 50}
 
@@ -32,9 +34,31 @@ def facts():
 @pytest.mark.parametrize("top", [0.0004, 0.007, 0.01, 0.2])
 def test_the_top_of_a_hill_is_found_between_the_trials(top):
     tried = []
-    _, found = summit(lambda x: tried.append(x) or -(math.log(x / top) ** 2), 0.01)
+    _, found = summit(lambda x: tried.append(x) or 100 - math.log(x / top) ** 2, 0.01)
     assert found == pytest.approx(top, rel=0.05)
     assert len(tried) == len(set(tried)) <= 6
+
+
+def test_a_collapsed_trial_does_not_push_the_choice_away():
+    assert summit({9.0: 0.5, 3.0: 0.4, 27.0: 0.001}.get, 9.0) == (9, 9)
+
+
+def test_the_merit_hears_margins_that_change_no_rank_but_not_their_scale():
+    margins = np.random.default_rng(0).normal(-2, 1.5, (200, 10))
+    wider = np.where(margins < 0, margins - 0.2, margins)
+    assert steady_merit(wider) > 1.03 * steady_merit(margins)
+    assert steady_merit(2 * margins) == pytest.approx(steady_merit(margins), rel=1e-6)
+
+
+def test_margins_are_those_of_the_best_rivals(triples, distmult, scores_of, monkeypatch):
+    layer, rows = distmult(), triples[:20]
+    every, own = scores_of(layer, rows)
+    names = list(layer.embeddings("v").index)
+    for n, (s, r, _) in enumerate(rows.itertuples(index=False)):
+        every[n, [names.index(o) for o in triples.o[(triples.s == s) & (triples.r == r)]]] = -np.inf
+    monkeypatch.setattr(Scorer, "_block_shape", lambda *_: (8, 7))
+    margins = Ranking(layer, rows, triples, side="tail").margins(29)
+    np.testing.assert_allclose(np.sort(margins), np.sort(every - own[:, None])[:, 1:], atol=1e-6)
 
 
 def test_a_search_that_runs_out_of_time_keeps_its_best_or_nothing():
