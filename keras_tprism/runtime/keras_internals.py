@@ -119,6 +119,16 @@ def _is_saving_a_model(frame: FrameType) -> bool:
 class GrowingLayer(keras.Layer):
     """A layer that may get and lose weights after it is built, and that hears of its export."""
 
+    @property
+    def supports_jit(self) -> bool:
+        """Never on PyTorch, where `jit_compile` means Dynamo, which cannot follow a program.
+        Keras then goes without, even for a file that was saved with it on another backend."""
+        return self._compiles and keras.backend.backend() != "torch"
+
+    @supports_jit.setter
+    def supports_jit(self, compiles: bool) -> None:
+        self._compiles = compiles
+
     def _lock_state(self) -> None:
         """Keras would refuse new weights from here on."""
 

@@ -58,7 +58,9 @@ def trained_programs(scope=contextlib.nullcontext):
             model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
             for name, value in zip("vr", start, strict=True):
                 layer.set_tensor(name, value)
-            model.compile(make(), "mse")
+            # As a file that was saved under JAX asks. PyTorch's compiler cannot follow the layer.
+            model.compile(make(), "mse", jit_compile=keras.backend.backend() != "tensorflow")
+        assert model.jit_compile == (keras.backend.backend() == "jax")
         counted = np.arange(12.0) % 2
         model.fit(ids, labels, sample_weight=counted, batch_size=4, shuffle=False, verbose=0)
         results += [float(x) for name in "vr" for x in layer.get_tensor(name).ravel()]
