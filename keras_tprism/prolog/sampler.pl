@@ -16,8 +16,8 @@ the same outcomes. Each proof thus holds with exactly its probability. A run in 
 is kept in proportion to their number, so the draws follow q even if proofs overlap.
 
 A clause of p/N becomes one of runs:'p run'/N+2, with the chain before and after it. A link is
-link(Next, Number, Rest, Room): Rest is what scalars have left of Number, and Room is how many
-links may follow.
+link(Next, Number, Rest), where Rest is what scalars have left of Number. The chain ends in
+room(Count), which says how many links may yet be added.
 */
 
 :- set_prolog_flag(optimise, true).
@@ -50,7 +50,7 @@ draws(Goal, Shown, Count, Attempts, Choices) :-
     run_head(Goal, Chain, _, Run),
     Tally = tally(0, 1, 0),
     between(1, inf, Runs),
-    Chain = link(none, 0, 0, Choices),
+    Chain = link(room(Choices), 0, 0),
     findall(Shown, runs:Run, Proved),
     kept(Proved, Runs, Attempts, Tally, Draw),
     reply_values(Draw),
@@ -108,13 +108,13 @@ code(if(Arrow, If, A, B), Id, C0, C, (Guarded ; Second)) :-
     !,
     code(or(A, B), Id, C0, C, (First ; Second)),
     (   Arrow == (->)
-    ->  Condition = (system:nb_setval(running, Id), If)
+    ->  Condition = (system:nb_linkval(running, Id), If)
     ;   code(plain(If), Id, C0, _, Condition)
     ),
     Guarded =.. [Arrow, Condition, First].
 code(plain(Goal), Id, C, C, Code) :-
     !,
-    Noted = system:nb_setval(running, Id),
+    Noted = system:nb_linkval(running, Id),
     (   ( Goal == true ; Goal == ! )
     ->  Code = Goal
     ;   body_goal(Goal, !, body)
@@ -124,12 +124,27 @@ code(plain(Goal), Id, C, C, Code) :-
         Code = (sampler:watch(Goal, Watch), Caught, sampler:is_new(Watch))
     ;   Code = (Noted, Goal)
     ).
-code(msw(Switch, Value), Id, C0, C, sampler:choose(Id, Switch, Value, C0, C)) :- !.
-code(scalar(Number), Id, C0, C, sampler:pass(Id, Number, C0, C)) :- !.
+code(msw(Switch, Value), Id, C0, C, sampler:(Onward, Draw, Found = outcome(Value))) :-
+    !,
+    onward(Id, C0, C, Number, Onward),
+    Draw = (   ground(Switch), drawn(Switch, Number, Found)
+           ->  true
+           ;   first_draw(Id, Switch, Number, Found)
+           ).
+code(scalar(Weight), Id, C0, C, sampler:(Onward, pass(Id, Weight, C))) :-
+    !,
+    onward(Id, C0, C, _, Onward).
 code(subgoal(Goal, _), Id, C0, C, Code) :-
     !,
     ( callee(Goal, C0, C, Code) -> true ; Code = sampler:call_subgoal(Id, Goal, C0, C) ).
 code(_, _, C, C, sampler:give_up).
+
+% Code that takes the next link, and its number.
+onward(Id, Chain0, Chain, Number, (Chain0 = link(Next, _, _), Take)) :-
+    Take = (   Next = link(_, Number, _)
+           ->  Chain = Next
+           ;   extend(Id, Chain0, Chain), Chain = link(_, Number, _)
+           ).
 
 callee(Goal, Chain0, Chain, runs:Run) :-
     callable(Goal),
@@ -159,36 +174,29 @@ is_new(Answer-Seen) :-
         add_nb_set(Answer, Set, true)
     ).
 
-next_link(Id, Link, Next) :-
-    Link = link(Made, _, _, Room),
-    (   Made \== none
-    ->  Next = Made
-    ;   Room > 0
-    ->  Number is random_float,
-        Less is Room - 1,
-        nb_setarg(1, Link, link(none, Number, Number, Less)),
-        arg(1, Link, Next)
+% Adds four links at once, since the cost lies in keeping them from backtracking.
+extend(Id, Link, Next) :-
+    Link = link(room(Room), _, _),
+    (   Room > 0
+    ->  A is random_float, B is random_float, C is random_float, D is random_float,
+        Less is Room - 4,
+        nb_setarg(1, Link, link(link(link(link(room(Less), D, D), C, C), B, B), A, A)),
+        Link = link(Next, _, _)
     ;   fault(clause(Id), "a run of the sampler passed the limit choices, so it may never end. \c
                            Give its recursion a test such as N > 0, or make it less likely to go \c
                            on. If it is just long, pass limits=tp.Limits(choices=...).", [])
     ).
 
-choose(Id, Switch, Value, Chain0, Chain) :-
-    next_link(Id, Chain0, Chain),
-    Chain = link(_, Number, _, _),
-    (   ground(Switch), drawn(Switch, Number, Found)
-    ->  true
-    ;   compile_switch(Id, Switch),
-        drawn(Switch, Number, Found)
-    ),
-    Found = outcome(Value).
+% The first use of a switch, or one that is at fault.
+first_draw(Id, Switch, Number, Found) :-
+    compile_switch(Id, Switch),
+    once(drawn(Switch, Number, Found)).
 
 % The scalars that are tried at one link take their parts of its number in turn, round a circle.
 % So of clauses whose scalars add up to 1, just one holds.
-pass(Id, Expression, Chain0, Chain) :-
+pass(Id, Expression, Chain) :-
     catch(Weight is float(Expression), Error, search:raised(Id, Error)),
     ( Weight >= 0, Weight =< 1 -> true ; give_up ),
-    next_link(Id, Chain0, Chain),
     arg(3, Chain, Rest),
     Left is Rest - Weight - floor(Rest - Weight),
     nb_setarg(3, Chain, Left),

@@ -144,8 +144,8 @@ describe(tensor(Name, Indices), Clause) :-
         (   tensor_valued('$sum'/2)
         ->  fault(clause(Clause), "~s is not ground when the clause ends. To sum over an empty \c
                                    place or a variable here, Prolog must know its values: bind it \c
-                                   with member/2. layer.answers can sum over one that is only a \c
-                                   key.", [What])
+                                   with member/2. After adapt, layer.answers can sum over one that \c
+                                   is only a key.", [What])
         ;   require_ground(Clause, Name, What)
         )
     ),
