@@ -49,6 +49,9 @@ def usage(
     """By row, position and the predicate's other indices. `ring` is used by nothing else."""
     goal, roots = executable.program.goal, counted.roots
     ids = executable.encoded_rows.checked(table)[0] if goal.columns else {}
+    for slot in set(goal.summed).intersection(goal.slots("lookup")):
+        error = DataError(f"The states of a row are told only if it gives {goal.variables[slot]}.")
+        xp.require(ops.all(ids[slot] >= 0), error)
     rows = ops.shape(next(iter(inputs.values()), table))[0]
     for slot in goal.slots("structural")[:1]:
         roots, ids[slot] = roots[ops.convert_to_numpy(ids[slot])], ops.arange(rows)
