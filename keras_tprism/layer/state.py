@@ -50,8 +50,9 @@ class LayerState:
         """Moves on to a new state of the program, and makes the weights and steps follow."""
         if self.ring is not REAL:
             check_semiring(compiled.equations.graph)
-        if compiled.goal.summed:  # How many rows they make depends on the data.
-            self._layer.supports_jit = False
+        if compiled.goal.summed and self._layer.supports_jit:
+            self._layer.supports_jit = False  # How many rows they make depends on the data.
+            refresh_models(self._layer, new_weights=False)
         old = self._executable
         if compiled.weights and (old is None or compiled is not self.compiled):
             if compiled.equations.missing:

@@ -177,6 +177,15 @@ def test_a_traced_model_follows_into_empty_cells(distmult, triples, scores_of):
     pd.testing.assert_frame_equal(tp.ranks(layer, triples.head(3), known=triples), before[1])
 
 
+def test_a_model_that_was_compiled_for_xla_runs_empty_cells_without_it():
+    layer = TPrismLayer(source="p(X) :- tensor(m(X),[]).", tensors={"m": [1, 2]})
+    model = keras.Sequential([layer])
+    model.compile(jit_compile=True)
+    rows = layer.encode(pd.DataFrame([None, 1]), missing="sum")
+    assert not model.jit_compile
+    assert model.predict_on_batch(rows).tolist() == [[3], [2]]
+
+
 def test_what_cannot_be_summed_over_is_an_error(distmult):
     empty = pd.DataFrame([[None, "near", None]])
     layer = distmult(limits=tp.Limits(join_size=1000))
