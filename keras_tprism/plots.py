@@ -99,7 +99,7 @@ def embeddings(
         ylabel=f"Second component ({shares[1]:.0%})",
     )
     size = float(np.clip(8000 / len(frame), 2, 30))
-    given = {} if groups is None else dict(groups.items())
+    given: dict = {} if groups is None else dict(groups.items())
     by_row = dict(zip(Vocabulary(list(frame.index)).ids(list(given)), given.values(), strict=True))
     codes, names = pd.factorize(pd.Series([by_row.get(n) for n in range(len(frame))]), sort=True)
     if (codes < 0).any():

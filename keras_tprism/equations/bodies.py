@@ -91,7 +91,7 @@ class BodyReader:
                     slots.add(key.number)
             factors.append(factor)
             if factor.kind == "input":
-                slots.add(factor.source)
+                slots.add(factor.number)
             if atom.kind == "msw":
                 factors.append(Factor("onehot", None, factor.indices, (None,), (None,), offset + 1))
         free = self._free(rule, [index for factor in factors for index in factor.indices])

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,7 +88,7 @@ class Tensor:
     rank: int
     joint: bool = False  # Whether several keys together name one row.
     constant: bool = False
-    constraint: Term = None
+    constraint: Term | None = None
     outcomes: tuple[Term, ...] | None = None
 
     @property
@@ -107,7 +107,7 @@ class Factor:
     """
 
     kind: Literal["tensor", "onehot", "input", "scalar", "subgoal", "fact", "test", "call"]
-    source: Any
+    source: str | int | None
     indices: tuple[str, ...]
     keys: tuple[Slot | None, ...]
     key_axes: tuple[str | None, ...]  # None for a switch's outcome, which is a position.
@@ -115,6 +115,18 @@ class Factor:
     use: Use = "factor"
     view: View = "values"
     shifts: tuple[int, ...] = ()  # By index, if any is not 0: -1 reads the position before.
+
+    @property
+    def name(self) -> str:
+        """The source of a tensor or a relation."""
+        assert isinstance(self.source, str)
+        return self.source
+
+    @property
+    def number(self) -> int:
+        """The source of a dense input or a subgoal."""
+        assert isinstance(self.source, int)
+        return self.source
 
     @property
     def read_indices(self) -> tuple[str, ...]:

@@ -14,12 +14,15 @@ from keras_tprism.logic.terms import Struct, Term
 
 Variable: TypeAlias = int  # A placeholder's number. See `prolog/joins.pl`.
 
+LookupKind: TypeAlias = Literal["fact", "same", "different"]
+_TESTS: dict[str, LookupKind] = {"same": "same", "different": "different"}
+
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
     """A fact, or a test that two symbols are the same or different. Both map from positions."""
 
-    kind: Literal["fact", "same", "different"]
+    kind: LookupKind
     atom: Atom
     relation: str
     variables: Mapping[int, Variable]
@@ -177,9 +180,9 @@ def _conditions(product: Product, n: int, nodes: list[Node]) -> Iterator[Conditi
         if factor.kind in ("fact", "test"):
             keys = list(enumerate(factor.keys))
             yield Lookup(
-                "fact" if factor.kind == "fact" else factor.source,
+                "fact" if factor.kind == "fact" else _TESTS[factor.name],
                 product.atom(f),
-                factor.source,
+                factor.name,
                 {at: key.number for at, key in keys if key},
                 {at: int(product.columns[f][at][n]) for at, key in keys if not key},
             )

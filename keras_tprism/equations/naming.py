@@ -56,7 +56,7 @@ class Naming:
             if isinstance(term, Struct) and not _is_flat(term)
         ]
         self._nested = [p for p in dict.fromkeys(self._nested) if not _all_variables(p)]
-        families: defaultdict[Term, list[_Use]] = defaultdict(list)
+        families: defaultdict[Struct | _Single, list[_Use]] = defaultdict(list)
         for use in uses:
             members = defaultdict(list)
             for n in use.names:
@@ -120,17 +120,17 @@ class Naming:
         self.references[n] = Reference(kind, source, slots, self._names[n].shape)
         self.keys[n] = keys
 
-    def _family(self, term: Term) -> Term:
+    def _family(self, term: Term) -> Struct | _Single:
         if not isinstance(term, Struct) or term in self._own:
             return _Single(term)
         if self._declarations.constants and terms.show(term) in self._declarations.constants:
             return _Single(term)
         for pattern in self._nested:
-            if terms.match(pattern, term, {}):
+            if isinstance(pattern, Struct) and terms.match(pattern, term, {}):
                 return pattern
         return Struct(term.name, _VARIABLES[: len(term.args)])
 
-    def _resolve(self, family: Term, uses: list[_Use]) -> None:
+    def _resolve(self, family: Struct | _Single, uses: list[_Use]) -> None:
         table = next((t for t in self.tensors.values() if t.keys and t.pattern == family), None)
         if table is None and isinstance(family, Struct) and self._is_table(family, uses):
             table = self._new_table(family, uses)
@@ -138,14 +138,7 @@ class Naming:
             for n in use.names:
                 name = self._names[n]
                 tensor = table or self._single(name, use)
-                if table is None:
-                    keys = ()
-                elif _all_variables(family):
-                    keys = name.term.args
-                else:
-                    found: dict[str, Term] = {}
-                    terms.match(family, name.term, found)
-                    keys = tuple(found.values())
+                keys = () if table is None else _keys(table.pattern, name.term)
                 self._check(tensor, name, use, whole=table is None)
                 self._refer(n, "tensor", tensor.name, (keys,) if keys and tensor.joint else keys)
 
@@ -252,8 +245,16 @@ def _is_flat(term: Struct) -> bool:
     return not any(isinstance(arg, Struct | tuple) and _has_slot(arg) for arg in term.args)
 
 
-def _all_variables(pattern: Struct) -> bool:
-    return pattern.args == _VARIABLES[: len(pattern.args)]
+def _keys(pattern: Term, name: Term) -> tuple[Term, ...]:
+    if _all_variables(pattern):
+        return terms.parts(name)
+    found: dict[str, Term] = {}
+    terms.match(pattern, name, found)
+    return tuple(found.values())
+
+
+def _all_variables(pattern: Term) -> bool:
+    return isinstance(pattern, Struct) and pattern.args == _VARIABLES[: len(pattern.args)]
 
 
 def _pattern(term: Struct) -> Term:

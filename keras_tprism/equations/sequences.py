@@ -61,7 +61,7 @@ def align(goal: Goal, kinds: Sequence[Kind], axes: Axes) -> dict[InputAxis, Inpu
         for factor in product.factors:
             if factor.kind == "input":
                 for n, index in enumerate(factor.read_indices):
-                    inputs.add((factor.source, n))
+                    inputs.add((factor.number, n))
                     yield index, (factor.source, n)
             elif factor.kind == "subgoal" and factor.source in varying:
                 yield from ((x, ("kind", factor.source, n)) for n, x in enumerate(factor.indices))

@@ -62,7 +62,7 @@ class Symbols:
         self._rows = {a for t in tensors if not t.constant for a in t.axes[: t.keys]}
         self._constant = {axis for t in tensors if t.constant for axis in t.axes}
         self._keyed = {a for p in self._products for f in p.factors for a in f.key_axes if a}
-        self._joined = {f.source for p in self._products for f in p.factors if f.kind == "fact"}
+        self._joined = {f.name for p in self._products for f in p.factors if f.kind == "fact"}
 
     def has_symbols(self, axis: str) -> bool:
         """Whether keys choose along this axis."""

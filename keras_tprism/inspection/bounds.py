@@ -82,7 +82,7 @@ def choices_of(batch: Batch) -> dict[int, list[Choice]]:
     for k, kind in enumerate(equations.kinds):
         terms = []
         for p, product in enumerate(kind.products):
-            later = [] if attends(product) else [x.source for x in _calls(product).values()]
+            later = [] if attends(product) else [x.number for x in _calls(product).values()]
             body = graph.gather(k, p, ring, None, later)
             terms.append((body, graph.schedule.instances[k, p].parents))
         for p, (body, _) in enumerate(attended(terms, graph.schedule.counts[k])):
@@ -130,7 +130,7 @@ def _require_single_proofs(equations: Equations) -> None:
                     "explain cannot follow a subgoal to another position. For the states of the "
                     "best proof, call tp.viterbi(layer, inputs)."
                 )
-            kinds += {factor.source for factor in _calls(product).values()}.difference(kinds)
+            kinds += {factor.number for factor in _calls(product).values()}.difference(kinds)
 
 
 class Bounds:

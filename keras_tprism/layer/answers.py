@@ -18,10 +18,10 @@ from scipy.special import softmax
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import queries
 from keras_tprism.layer.state import LayerState
+from keras_tprism.layer.weights import as_shares
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import EMPTY, Ints
 from keras_tprism.logic.terms import Term
-from keras_tprism.program.arguments import dense
 from keras_tprism.program.questions import Question, column, impossible
 from keras_tprism.prolog import Draws
 from keras_tprism.runtime.backend import xp
@@ -162,7 +162,7 @@ def _run_forward(
         names = list(map(terms.Var, draws.values))
         row = tuple(values[slot] for slot in program.goal.columns)
         found = (dict(zip(names, x, strict=True)) for x in zip(*draws.values.values(), strict=True))
-        queries.adapt_to(state, [terms.substitute(row, x) for x in found] or [row])
+        queries.adapt_to(state, [terms.parts(terms.substitute(row, x)) for x in found] or [row])
     state.prepare(wait=True)
     return program.source.sample(spelled, list(_switches(state)), max(count, _FEWEST_DRAWS), seed)
 
@@ -171,14 +171,12 @@ def _switches(state: LayerState) -> Iterator[tuple[Term, list[float]]]:
     """Each ground switch that the layer has, with its outcomes' probabilities."""
     layout = state.weights.layout
     for tensor in (x for x in layout.tensors.values() if x.outcomes is not None):
-        shares = np.asarray(dense(state.weights.get(tensor, None)), np.float64)
-        if tensor.constraint == "switch" and not tensor.constant:
-            shares = softmax(shares, axis=-1)
+        shares = as_shares(tensor, state.weights.get(tensor, None).astype(np.float64))
         axes = tensor.axes[: tensor.keys]
         symbols = (layout.vocabularies[axis].names(layout.bounds[axis]) for axis in axes)
         variables = [x for x in terms.subterms(tensor.pattern) if isinstance(x, terms.Var)]
         for pairs in itertools.product(*map(enumerate, symbols)):
-            keys = pairs[0][1] if tensor.joint else [symbol for _, symbol in pairs]
+            keys = terms.parts(pairs[0][1]) if tensor.joint else [symbol for _, symbol in pairs]
             switch = terms.substitute(tensor.pattern, dict(zip(variables, keys, strict=True)))
             yield switch, shares[tuple(n for n, _ in pairs)].tolist()
 

@@ -68,7 +68,7 @@ def query(state: LayerState, text: str, inputs: Mapping[str, ArrayLike]) -> np.n
     program, ring = executable.program, executable.ring
     ids = None if values is None else _known_ids(state, text, values)
     if values is not None and ids is not None and program.equations.root_kind is not None:
-        arrays = {slot: inputs[values[slot].name] for slot in program.goal.slots("dense")}
+        arrays = {slot: inputs[terms.show(values[slot])] for slot in program.goal.slots("dense")}
         dense = {n: np.asarray(array, executable.dtype)[None] for n, array in arrays.items()}
         batch = executable.batch(1, ids, {n: ops.convert_to_tensor(x) for n, x in dense.items()})
     else:
@@ -111,7 +111,7 @@ def _unproved_shape(program: CompiledProgram, goal: Goal, is_own: bool) -> tuple
     if is_own and program.equations.root_kind:
         return layout.shape(program.equations.root_kind.axes)
     term = terms.parse(goal.text)
-    name, arity = (term.name, len(term.args)) if isinstance(term, terms.Struct) else (term, 0)
+    name, arity = (term.name, len(term.args)) if isinstance(term, terms.Struct) else (str(term), 0)
     predicate = f"{terms.show(name)}/{arity}"
     if len(shapes := {layout.shape(x.axes) for x in kinds if x.predicate == predicate}) == 1:
         return shapes.pop()

@@ -212,9 +212,9 @@ class Weights:
             raise DataError(f"{switch} is a tensor, and not a switch of msw/2. Use get_tensor.")
         outcomes = pd.Index(list(map(readable, tensor.outcomes)), tupleize_cols=False)
         if tensor.keys and row is None:
-            logits = self.frame(tensor)
-            return pd.DataFrame(softmax(logits.to_numpy(), axis=1), logits.index, outcomes)
-        return pd.Series(softmax(self.get(tensor, row)), outcomes, name=switch)
+            rows = self.frame(tensor)
+            return pd.DataFrame(as_shares(tensor, rows.to_numpy()), rows.index, outcomes)
+        return pd.Series(as_shares(tensor, self.get(tensor, row)), outcomes, name=switch)
 
     def save(self, store: MutableMapping[str, Array]) -> None:
         for number, weight in enumerate(self._in_order()):
@@ -252,7 +252,9 @@ class Weights:
         grid = np.meshgrid(*(np.arange(len(symbols)) for symbols in names), indexing="ij")
         rows = np.ravel_multi_index(tuple(grid), layout.shape(axes)).ravel()
         if tensor.joint:
-            return pd.MultiIndex.from_tuples([tuple(map(readable, x)) for x in names[0]]), rows
+            return pd.MultiIndex.from_tuples(
+                [tuple(map(readable, terms.parts(x))) for x in names[0]]
+            ), rows
         levels = [pd.Index(list(map(readable, x)), tupleize_cols=False) for x in names]
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels), rows
 
@@ -262,10 +264,16 @@ def weight_name(tensor: str) -> str:
     return re.sub(r"\W+", "_", tensor).strip("_") or "tensor"
 
 
+def as_shares(switch: Tensor, values: np.ndarray) -> np.ndarray:
+    """A learned switch holds logits, and a given one its probabilities."""
+    values = np.asarray(dense(values))
+    return softmax(values, -1) if switch.constraint == "switch" and not switch.constant else values
+
+
 def _weight_shape(tensor: Tensor, layout: Layout, shares: int) -> tuple[int, ...]:
     sizes = layout.shape(tensor.axes)
     rows = (-(-math.prod(sizes[: tensor.keys]) // shares) * shares,) if tensor.keys else ()
-    return rows + constraints.weight_shape(tensor.name, tensor.constraint, sizes[tensor.keys :])
+    return (*rows, *constraints.weight_shape(tensor.name, tensor.constraint, sizes[tensor.keys :]))
 
 
 def _assign(weight: keras.Variable, value: np.ndarray) -> None:

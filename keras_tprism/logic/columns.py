@@ -98,7 +98,7 @@ def frames_of(data: Tables) -> list[Frames]:
     if isinstance(data, str | os.PathLike):
         raise DataError(f"Expected rows. Read the file with tp.read_triples. Received: {data!r}")
     items = list(data)
-    return [items] if items and _is_row(items[0]) else items
+    return cast(list[Frames], [items] if items and _is_row(items[0]) else items)
 
 
 def _is_row(item: object) -> bool:
@@ -197,7 +197,7 @@ def as_term(value: object) -> Term:
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, list | tuple):
         return tuple(map(as_term, value))
-    return str(value).lower() if isinstance(value, bool) else value
+    return str(value).lower() if isinstance(value, bool) else cast(Term, value)
 
 
 def row_name(index: pd.Index, position: int) -> object:

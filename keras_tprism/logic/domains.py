@@ -133,7 +133,7 @@ class Domains:
                 self._link((self._clause, leaf), place)
         elif number_of(leaf) is not None:
             self._at(place).written.append(leaf)
-        else:
+        elif isinstance(leaf, str):
             self._atoms.add(leaf)
 
     def _expression(self, phrase: Phrase, place: Place) -> None:

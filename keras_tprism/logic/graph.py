@@ -132,7 +132,7 @@ class Name:
 
     term: Term
     shape: tuple[int, ...] | None = None
-    constraint: Term = None
+    constraint: Term | None = None
     outcomes: tuple[Term, ...] | None = None
 
 

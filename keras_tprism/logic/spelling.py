@@ -28,8 +28,9 @@ def number_of(symbol: Term) -> int | float | None:
 
 def as_integer(symbol: Term) -> Term:
     """A whole float as an integer, and anything else as it is."""
-    whole = isinstance(symbol, float) and symbol.is_integer() and abs(symbol) <= _EXACT_FLOATS
-    return int(symbol) if whole else symbol
+    if isinstance(symbol, float) and symbol.is_integer() and abs(symbol) <= _EXACT_FLOATS:
+        return int(symbol)
+    return symbol
 
 
 def other_forms(symbol: Term) -> tuple[Term, ...]:
@@ -40,10 +41,10 @@ def other_forms(symbol: Term) -> tuple[Term, ...]:
         return () if number is None else (number,)
     if not isinstance(symbol, int | float):
         return ()
-    number = as_integer(symbol)
-    if isinstance(number, float):
-        return (repr(number),)
-    return (str(number), f"{number}.0") if abs(number) <= _EXACT_FLOATS else (str(number),)
+    whole = as_integer(symbol)
+    if not isinstance(whole, int):
+        return (repr(whole),)
+    return (str(whole), f"{whole}.0") if abs(whole) <= _EXACT_FLOATS else (str(whole),)
 
 
 def is_compound(symbol: Term) -> bool:
@@ -55,7 +56,7 @@ def with_numbers(symbol: Term) -> Term:
     if isinstance(symbol, tuple):
         return tuple(map(with_numbers, symbol))
     if isinstance(symbol, Struct):
-        return Struct(symbol.name, with_numbers(symbol.args))
+        return Struct(symbol.name, tuple(map(with_numbers, symbol.args)))
     number = number_of(symbol)
     return symbol if number is None else number
 

@@ -8,12 +8,12 @@ lets a saved model answer `get_tensor("v(a)")` where SWI-Prolog is not installed
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import TypeAlias, cast
 
-Term = Any
+Term: TypeAlias = "str | int | float | Struct | Var | Slot | tuple[Term, ...]"
 
 MOST_NESTING = 100
 
@@ -115,7 +115,7 @@ def _term(tokens: list[tuple[str, str]], at: int) -> tuple[Term, int]:
         if tokens[at] != ("mark", "("):
             return name, at
         args, at = _sequence(tokens, at + 1)
-        term = Slot(args[0]) if name == "$slot" else Struct(name, args)
+        term = Slot(args[0]) if name == "$slot" and isinstance(args[0], int) else Struct(name, args)
         return term, _expect(tokens, at, ")")
     if text == "[":
         if tokens[at] == ("mark", "]"):
@@ -209,20 +209,27 @@ def show(term: Term) -> str:
     return str(int(term))
 
 
+def parts(term: Term) -> tuple[Term, ...]:
+    """The arguments of a compound term, or the items of a list."""
+    return term.args if isinstance(term, Struct) else term if isinstance(term, tuple) else ()
+
+
 def subterms(term: Term) -> Iterator[Term]:
     """The term and everything inside it."""
     yield term
-    for part in term.args if isinstance(term, Struct) else term if isinstance(term, tuple) else ():
+    for part in parts(term):
         yield from subterms(part)
 
 
-def substitute(term: Term, values: dict[Term, Term]) -> Term:
+def substitute(term: Term, values: Mapping[Var, Term] | Mapping[Slot, Term]) -> Term:
     """The term with each variable or slot that `values` names replaced."""
     if isinstance(term, Struct):
-        return Struct(term.name, substitute(term.args, values))
+        return Struct(term.name, tuple(substitute(part, values) for part in term.args))
     if isinstance(term, tuple):
         return tuple(substitute(part, values) for part in term)
-    return values.get(term, term) if isinstance(term, Var | Slot) else term
+    return (
+        cast(Mapping[Term, Term], values).get(term, term) if isinstance(term, Var | Slot) else term
+    )
 
 
 def match(pattern: Term, term: Term, found: dict[str, Term]) -> bool:
@@ -231,10 +238,10 @@ def match(pattern: Term, term: Term, found: dict[str, Term]) -> bool:
         return found.setdefault(pattern.name, term) == term
     if isinstance(pattern, Struct):
         same = isinstance(term, Struct) and term.name == pattern.name
-        return same and match(pattern.args, term.args, found)
+        return same and match(pattern.args, parts(term), found)
     if isinstance(pattern, tuple):
         same = isinstance(term, tuple) and len(term) == len(pattern)
-        return same and all(match(p, t, found) for p, t in zip(pattern, term, strict=True))
+        return same and all(match(p, t, found) for p, t in zip(pattern, parts(term), strict=True))
     return bool(pattern == term)
 
 
@@ -246,12 +253,12 @@ def readable(symbol: Term) -> Term:
 
 
 def as_cell(term: Term) -> Term:
-    """A term as it would stand in a DataFrame from which it can be read again."""
+    """A term as a DataFrame holds it, to be read again. A variable is an empty cell."""
     if isinstance(term, tuple):
         return tuple(map(as_cell, term))
     if isinstance(term, Struct):
         return Written(show(term))
-    return None if isinstance(term, Var) else term
+    return cast(Term, None) if isinstance(term, Var) else term
 
 
 def is_ground(term: Term) -> bool:

@@ -167,11 +167,10 @@ def _each_once(symbols: list[Term]) -> list[Term]:
     forms = spelling.forms_in(symbols)
     if spelling.may_differ(forms, forms):
         numbers = {x for x in symbols if isinstance(x, int | float)}
-        texts = {x: spelling.number_of(x) for x in symbols if isinstance(x, str)}
-        texts = {text: number for text, number in texts.items() if number is not None}
-        twins: set[Term] = {text for text, number in texts.items() if number in numbers}
-        if len(texts) > len(numbers):
-            twins = {texts[text] for text in twins}
+        read = ((x, spelling.number_of(x)) for x in symbols if isinstance(x, str))
+        texts = {text: number for text, number in read if number is not None}
+        both = {text: number for text, number in texts.items() if number in numbers}
+        twins = set[Term](both.values() if len(texts) > len(numbers) else both)
         symbols = [x for x in symbols if x not in twins]
     if tuple not in forms:
         return symbols
@@ -196,5 +195,5 @@ def inverse(relation: Term) -> Term:
     return Struct("inverse", (relation,))
 
 
-def is_whole(symbol: Term) -> bool:
+def is_whole(symbol: Term | None) -> bool:
     return isinstance(symbol, int) or (isinstance(symbol, float) and symbol.is_integer())

@@ -31,6 +31,7 @@ from keras_tprism.program.frames import column_ids, goal_columns, symbols_in, un
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
 from keras_tprism.prolog import SearchResult, Source
+from keras_tprism.prolog.replies import Replied
 
 Shapes = Mapping[int, tuple[int | None, ...]]
 
@@ -53,7 +54,7 @@ class CompiledProgram:
     asked: str | None
     declarations: Declarations
     equations: Equations
-    outline: tuple[Term, ...] = ()
+    outline: tuple[Replied, ...] = ()
     goals: dict[str, int] = field(default_factory=dict)
     inputs: Shapes = field(default_factory=dict)
     weights: bool = False
@@ -258,7 +259,8 @@ class CompiledProgram:
             values[slot] = terms.ANY if n == EMPTY else n if symbols is None else symbols[n]
         if structural := goal.slots("structural"):
             number = int(np.argmax(self.codes == -1 - ids[structural[0]]))
-            values.update(zip(structural, terms.parse(list(self.goals)[number]), strict=True))
+            own = terms.parts(terms.parse(list(self.goals)[number]))
+            values.update(zip(structural, own, strict=True))
         return self._with_values(values)
 
     def _with_values(self, values: Mapping[int, Term]) -> str:

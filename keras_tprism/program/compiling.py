@@ -109,7 +109,7 @@ def _require_filled_tables(equations: Equations) -> None:
     for product in (product for kind in equations.kinds for product in kind.products):
         facts = [set(factor.keys) for factor in product.factors if factor.kind == "fact"]
         for factor in (x for x in product.factors if x.kind == "tensor"):
-            tensor, keys = layout.tensors[factor.source], set(factor.keys) - {None}
+            tensor, keys = layout.tensors[factor.name], set(factor.keys) - {None}
             entries = math.prod(layout.sizes.get(axis, 1) for axis in tensor.axes)
             large = entries > _MOST_SPARE_ENTRIES and not tensor.constant
             if large and len(keys) > 1 and any(keys <= fact for fact in facts):

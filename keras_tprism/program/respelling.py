@@ -194,7 +194,7 @@ def goal_arguments(
     undecided = ground == slots and all(speller.is_free for speller in spellers.values())
     row = tuple(spellers[slot].column([values[slot]])[0] for slot in ground)
     if undecided:
-        row = terms.parse(_as_met([terms.show(row)], met)[0])
+        row = terms.parts(terms.parse(_as_met([terms.show(row)], met)[0]))
     return dict(zip(ground, row, strict=True))
 
 

@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import AGGREGATES, Atom, Clause, Goal, Graph, Ints, Name, Rule
 from keras_tprism.logic.terms import Struct, Term, Var
+
+Replied: TypeAlias = Any  # A term whose form only the Prolog side guarantees.
 
 _FLAT_LIST = re.compile(r"value\(\[([-\w.,]+)\]\)\.")
 
@@ -25,7 +28,7 @@ class SearchResult:
     ranges: dict[str, int]
     graph: Graph
     roots: Ints
-    outline: tuple[Term, ...]  # The clauses as written, where there was nothing to search.
+    outline: tuple[Replied, ...]  # The clauses as written, where there was nothing to search.
     read_facts: bool  # Whether Prolog was given the facts, so that the graph may depend on them.
     values: dict[str, list[Term]]  # In a search for answers: by variable, its cell at each root.
 
@@ -42,7 +45,7 @@ class Reply:
     """The terms that the child wrote, by name."""
 
     def __init__(self, lines: list[str]) -> None:
-        self._terms: defaultdict[str, list[tuple[Term, ...]]] = defaultdict(list)
+        self._terms: defaultdict[str, list[tuple[Replied, ...]]] = defaultdict(list)
         if lines[-1].startswith("error("):
             lines = lines[-2:]
         self._values = [line for line in lines if line.startswith("value(")]
@@ -51,7 +54,7 @@ class Reply:
                 switch = term.name == "switch"
                 self._terms["name" if switch else term.name].append(term.args)
 
-    def __getitem__(self, name: str) -> list[tuple[Term, ...]]:
+    def __getitem__(self, name: str) -> list[tuple[Replied, ...]]:
         return self._terms[name]
 
     def error(self, main_file: str, note: str = "") -> ProgramError:
@@ -116,7 +119,7 @@ class Reply:
         )
 
 
-def _parse(line: str) -> Term:
+def _parse(line: str) -> Replied:
     try:
         return terms.parse(line)
     except terms.TooDeep as error:
@@ -129,21 +132,27 @@ def _parse(line: str) -> Term:
         ) from error
 
 
-def _place(place: Term, main_file: str) -> tuple[str, int | None, str | None]:
-    file, line, text = place.args if isinstance(place, Struct) else (main_file, None, None)
+def _arguments(term: Replied) -> tuple[Replied, ...]:
+    return term.args if isinstance(term, Struct) else ()
+
+
+def _place(place: Replied, main_file: str) -> tuple[str, int | None, str | None]:
+    file, line, text = _arguments(place) or (main_file, None, None)
     return file, line or None, text
 
 
-def _with_variables(term: Term) -> Term:
+def _with_variables(term: Replied) -> Replied:
     if isinstance(term, Struct):
         is_variable = term.name == "$VAR"
-        return Var(term.args[0]) if is_variable else Struct(term.name, _with_variables(term.args))
+        return (
+            Var(str(term.args[0])) if is_variable else Struct(term.name, _with_variables(term.args))
+        )
     if isinstance(term, Var):
         return Var("_")
     return tuple(map(_with_variables, term)) if isinstance(term, tuple) else term
 
 
-def _name(args: tuple[Term, ...]) -> Name:
+def _name(args: tuple[Replied, ...]) -> Name:
     if len(args) == 1:
         return Name(args[0])
     if len(args) == 2:
@@ -157,9 +166,9 @@ def _name(args: tuple[Term, ...]) -> Name:
     return Name(term, shape, None if constraint == "none" else constraint)
 
 
-def _rule(clause: Clause, passed: tuple[Term, ...], sites: dict[int, tuple]) -> Rule:
+def _rule(clause: Clause, passed: tuple[Replied, ...], sites: dict[int, tuple]) -> Rule:
     atoms, operators, guards = [], [], []
-    once: dict[str, tuple[Term, int]] = {}
+    once: dict[str, tuple[Replied, int]] = {}
     for entry in passed:
         site, detail = entry.args
         kind, text, literal = sites[site]
@@ -191,7 +200,7 @@ def _indices(clause: Clause, term: Term) -> tuple[str, ...]:
     return tuple(map(terms.show, term))
 
 
-def _subgoal(clause: Clause, atom: Atom, site: int, use: Term) -> Atom:
+def _subgoal(clause: Clause, atom: Atom, site: int, use: Replied) -> Atom:
     if use == "own":
         return atom
     if not isinstance(use, Struct):
@@ -200,8 +209,8 @@ def _subgoal(clause: Clause, atom: Atom, site: int, use: Term) -> Atom:
         return replace(atom, indices=_indices(clause, use.args[0]))
     if use.name == "attention":
         return replace(_subgoal(clause, atom, site, use.args[0]), use="attention", site=site)
-    count, *rival = use.args
-    pair = count.args if isinstance(count, Struct) and count.name == "-" else (count, count)
+    count, *rival = _arguments(use)
+    pair = _arguments(count) if isinstance(count, Struct) and count.name == "-" else (count, count)
     if len(pair) != 2 or not all(isinstance(k, int) and k > 0 for k in pair):
         raise clause.error(
             "the K of top(K, X, Goal) must be a positive integer, or two as in 150-1000. "

@@ -90,7 +90,8 @@ def predict(
     queries, ranks = np.nonzero(~np.isnan(best))
     result = frame.iloc[queries].set_axis(names, axis=1)
     held, chosen = scorer.symbols.symbols, places[queries, ranks].tolist()
-    result[open] = chosen if held is None else [readable(held[n]) for n in chosen]
+    named: list = chosen if held is None else [readable(held[n]) for n in chosen]
+    result[open] = named
     result = result.assign(score=best[queries, ranks], rank=ranks + 1)
     if given is not None:
         result["given"] = given.iloc[queries].to_numpy()
@@ -137,7 +138,7 @@ def _parsed(compiled: CompiledProgram, query: str, names: list[str]) -> tuple[pd
             f"underscores, as in 'New York' or '_hypernym'. Received: {query}",
             value=query,
         )
-    name, slot = row[variables[0]].name, compiled.goal.columns[variables[0]]
+    name, slot = terms.show(row[variables[0]]), compiled.goal.columns[variables[0]]
     has_symbols = compiled.goal.roles[slot] != "structural"
     if len(name) > 1 and has_symbols and compiled.vocabulary(slot)[0].ids([name])[0] >= 0:
         message = f"{name} is read as the variable. To mean the symbol, write '{name}'."

@@ -15,14 +15,14 @@ _NAMES = (*_SQUARE, "sphere", "orthogonal", "low_rank(K)", "nonneg")
 _FLOOR = 1e-6  # The least eigenvalue of a positive definite matrix.
 
 
-def _rank(constraint: Term) -> int | None:
+def _rank(constraint: Term | None) -> int | None:
     if isinstance(constraint, Struct) and constraint.name == "low_rank":
         rank = constraint.args[0]
         return rank if isinstance(rank, int) and rank > 0 else None
     return None
 
 
-def weight_shape(name: str, constraint: Term, shape: tuple[int, ...]) -> tuple[int, ...]:
+def weight_shape(name: str, constraint: Term | None, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of the weight behind a tensor, once the constraint is seen to fit it."""
     rank = _rank(constraint)
     if constraint in (None, "switch", "nonneg") or (constraint == "sphere" and shape):
@@ -78,7 +78,7 @@ def _transposed(matrices: Array) -> Array:
 
 
 def weight_for(
-    name: str, constraint: Term, value: np.ndarray, shape: tuple[int, ...]
+    name: str, constraint: Term | None, value: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     """A weight whose tensor is `value`. Raises if the constraint allows no such tensor."""
     if constraint in (None, "switch"):

@@ -105,7 +105,8 @@ class Operators:
 
     def function(self, operator: Term) -> Callable | None:
         """The function of an operator that needs only its input, and acts on any leading axes."""
-        return None if operator in self.given else _BUILT_IN.get(operator)
+        built_in = isinstance(operator, str) and operator not in self.given
+        return _BUILT_IN.get(str(operator)) if built_in else None
 
     def shape(self, operator: Term, sizes: tuple[int | None, ...]) -> int | tuple[int, ...] | None:
         """See `equations.form.OperatorShape`."""
@@ -140,7 +141,7 @@ class Operators:
 
     def is_repeatable(self, operator: Term) -> bool:
         """Whether two calls in training give the same result and leave no state behind."""
-        layer = self.given.get(operator)
+        layer = self.given.get(operator) if isinstance(operator, str) else None
         return not (isinstance(layer, keras.Layer) and has_training_state(layer))
 
 

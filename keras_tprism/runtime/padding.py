@@ -108,7 +108,7 @@ class DenseInputs:
         self._views: dict[tuple[int, str], Array] = {}
 
     def read(self, factor: Factor, site: Site, picks: Picks) -> Operand:
-        array = self._view(factor.source, factor.view)
+        array = self._view(factor.number, factor.view)
         if len(array.shape) > len(factor.indices) + 1:
             array = ops.squeeze(array, 1)
         operand, rows = labelled(array, (ROW, *factor.indices)), site.rows()
@@ -130,7 +130,7 @@ class DenseInputs:
             if factor.kind == "input" and factor.view != "ids":
                 zero |= set(factor.indices).difference(factor.shifted)
             elif factor.kind == "subgoal" and factor.use == "factor":
-                kind = kinds[factor.source]
+                kind = kinds[factor.number]
                 pairs = zip(factor.indices, kind.indices, strict=True)
                 zero |= {x for x, own in pairs if own in kind.along}.difference(factor.shifted)
         return [[mask] for index, mask in body.masks.items() if index not in zero]

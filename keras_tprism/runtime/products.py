@@ -127,13 +127,13 @@ class Products:
             keys = regrouped([key for key, _ in found], opening)
             picks = {} if any(GROUP in key.labels for key in keys) else picks
             operand, rows = batch.store.read(
-                batch.equations.layout, factor.source, keys, factor.indices, picks, batch.dtype
+                batch.equations.layout, factor.name, keys, factor.indices, picks, batch.dtype
             )
         if rows is not None:
             self._read[same] = rows
             if penalised and opening is None and same not in self._counted:
                 self._counted.add(same)
-                batch.looked_up.append((factor.source, rows))
+                batch.looked_up.append((factor.name, rows))
         return operand
 
     def evaluate(

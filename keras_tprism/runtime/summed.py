@@ -154,7 +154,7 @@ def _only_reader(equations: Equations, product: Product, slot: int) -> Factor | 
         factor
         for factor in product.factors
         if Slot(slot) in factor.keys
-        or (factor.kind == "subgoal" and slot in equations.kinds[factor.source].slots)
+        or (factor.kind == "subgoal" and slot in equations.kinds[factor.number].slots)
     ]
     linear = len(readers) == 1 and not (product.rule.operators or product.rule.construct)
     if not linear or readers[0].kind not in ("onehot", "subgoal"):

@@ -68,5 +68,5 @@ def _below(node: Node) -> list[JoinBody]:
 
 
 def _weights(program: CompiledProgram, body: JoinBody) -> frozenset[str]:
-    names = (factor.source for factor in body.product.factors if factor.kind == "tensor")
+    names = (factor.name for factor in body.product.factors if factor.kind == "tensor")
     return frozenset(name for name in names if not program.layout.tensors[name].constant)

@@ -118,7 +118,7 @@ def _degree(equations: Equations, tables: set[str]) -> int:
     degrees = [0] * len(equations.kinds)
 
     def of(factor: Factor) -> int:
-        return degrees[factor.source] if factor.kind == "subgoal" else factor.source in tables
+        return degrees[factor.number] if factor.kind == "subgoal" else factor.source in tables
 
     for n, kind in enumerate(equations.kinds):  # A subgoal's kind comes before its caller's.
         degrees[n] = max(sum(map(of, product.factors)) for product in kind.products)

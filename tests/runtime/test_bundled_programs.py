@@ -43,10 +43,8 @@ def test_a_step_compiles_with_xla_or_the_layer_declares_that_it_cannot(name):
         assert np.isfinite(model.fit(inputs, labels, verbose=0).history["loss"]).all()
 
 
-@pytest.mark.parametrize(
-    "names", [["distmult"], pytest.param(NAMES, marks=pytest.mark.slow)], ids=["one", "all"]
-)
-def test_each_backend_trains_and_opens_the_files_of_the_others(names, tmp_path):
+def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path, pytestconfig):
+    names = NAMES if pytestconfig.getoption("--slow") else ["distmult"]
     others = BACKENDS[1:]
     if not others:
         pytest.skip("needs JAX or PyTorch")

@@ -116,7 +116,7 @@ class Schedule:
             for f, factor in enumerate(product.factors):
                 if factor.kind == "subgoal" and factor.source not in self._single:
                     nodes = tables.at(ids, "column", kind, p, f, 0)
-                    instances.children[f] = self._request(factor.source, nodes, instances.rows)
+                    instances.children[f] = self._request(factor.number, nodes, instances.rows)
 
     def _recursive(self, stratum: Stratum) -> None:
         """Always takes the highest level next, so nothing is met twice and none need be marked."""

@@ -122,9 +122,9 @@ class Sums(Evaluation):
     ) -> Operand:
         """Values of a subgoal's kind, under the indices that a factor gives them."""
         factor = product.factors[f]
-        named = Operand(array, self.labels(factor.source, ring, opening))
+        named = Operand(array, self.labels(factor.number, ring, opening))
         return labelled(
-            array, named.renamed(self.kinds[factor.source].indices, factor.indices).labels
+            array, named.renamed(self.kinds[factor.number].indices, factor.indices).labels
         )
 
     def sum(
@@ -209,7 +209,7 @@ class _Site:
         return Operand(self.instances.rows, (INSTANCE,))
 
     def child(self, factor: int, ring: Real, picks: Picks) -> list[Operand] | None:
-        graph, kind = self.graph, self.product.factors[factor].source
+        graph, kind = self.graph, self.product.factors[factor].number
         if kind in self.later:
             return None
         if self.product.factors[factor].use == "attention":

@@ -36,7 +36,7 @@ class Survival:
         self._items: dict[tuple[int, Opening | None], Array] = {}
         self._winners: dict[tuple[int, int, Opening | None], Array] = {}
         products = [product for kind in self._kinds for product in kind.products]
-        self.contests = {x.factors[rivals].source for x in products for rivals, _ in tops_of(x)}
+        self.contests = {x.factors[rivals].number for x in products for rivals, _ in tops_of(x)}
 
     def instances(self, kind: int, p: int, opening: Opening | None) -> Operand | None:
         """The mask of a product's instances, or None if they are all alive whatever the values."""
@@ -62,13 +62,13 @@ class Survival:
         """The masks from a product's own choices, and from its subgoals in lower strata."""
         product, masks = self._kinds[kind].products[p], []
         for rivals, chosen in tops_of(product):
-            contest = product.factors[rivals].source
+            contest = product.factors[rivals].number
             keep = product.atom(chosen).keep[0 if self._training else 1]
             own = self._tables.at(self._schedule.instances[kind, p].ids, "place", kind, p, chosen)
             places = self._starts(contest, self._places(kind, p, rivals)) + own
             masks.append(xp.take(self._won(contest, keep, opening), places))
         below = {
-            factor.source: self._alive(factor.source, opening)
+            factor.number: self._alive(factor.number, opening)
             for factor in product.factors
             if factor.kind == "subgoal"
             and factor.has_value
@@ -79,7 +79,7 @@ class Survival:
 
     def _calls(self, kind: int, p: int, alive: Mapping[int, Array]) -> list[Array]:
         return [
-            xp.take(alive[factor.source], self._places(kind, p, f))
+            xp.take(alive[factor.number], self._places(kind, p, f))
             for f, factor in enumerate(self._kinds[kind].products[p].factors)
             if factor.kind == "subgoal" and factor.source in alive
         ]

@@ -79,7 +79,7 @@ class Instances:
         )
 
     def _needs_picks(self, factor: Factor) -> bool:
-        constant = factor.kind == "tensor" and self._products.batch.store.given.get(factor.source)
+        constant = factor.kind == "tensor" and self._products.batch.store.given.get(factor.name)
         return factor.kind == "onehot" or sparse.issparse(constant)
 
     def _gathered(self) -> Operand:

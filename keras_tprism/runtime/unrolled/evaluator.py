@@ -99,7 +99,7 @@ class UnrolledEvaluation(Evaluation):
         slots = {key.number for factor in product.factors for key in factor.keys if key}
         for factor in product.factors:
             if factor.kind == "subgoal":
-                slots |= self.batch.equations.kinds[factor.source].slots
+                slots |= self.batch.equations.kinds[factor.number].slots
         if opening is not None and opening.slot not in slots:
             opening = None
         # An operator's result is the same in every semiring, and a network should run once.

@@ -54,7 +54,7 @@ class Queries:
 
     def _slots(self, factor: Factor) -> set[int]:
         if factor.kind == "subgoal":
-            return set(self._batch.equations.kinds[factor.source].slots)
+            return set(self._batch.equations.kinds[factor.number].slots)
         return {key.number for key in factor.keys if key}
 
     def _query(self, operands: list[Operand], kept: Labels) -> Operand:

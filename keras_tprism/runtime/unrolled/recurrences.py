@@ -104,7 +104,7 @@ def _recurrence(equations: Equations, calls: list[Call]) -> Recurrence | None:
 def _by_position(equations: Equations, product: Product, index: str) -> bool:
     """Whether a product's value at one position can be found without the others."""
     for factor in (factor for factor in product.factors if index in factor.indices):
-        constant = factor.kind == "tensor" and equations.layout.tensors[factor.source].constant
+        constant = factor.kind == "tensor" and equations.layout.tensors[factor.name].constant
         if constant or factor.kind == "onehot" or factor.indices.count(index) > 1:
             return False
     operators = product.rule.operators
