@@ -88,3 +88,10 @@ def test_it_refuses_what_is_no_program_of_switches(clauses, message):
     layer = TPrismLayer(source=f":- set_index_range(i,2). values(c,[y,n]). {clauses}")
     with pytest.raises(tp.ProgramError, match=message):
         tp.em(layer, pd.DataFrame(["y"]))
+
+
+def test_a_given_switch_has_the_probabilities_that_the_program_reads():
+    layer = TPrismLayer(source=PAIR, tensors={"a": np.array([0.9, 0.1])}, initializer="zeros")
+    layer.adapt(pd.DataFrame([["y", "y"], ["n", "n"]]))
+    assert layer.query("p(y,y)") == pytest.approx(0.45)
+    np.testing.assert_allclose(layer.probabilities("a"), [0.9, 0.1], atol=1e-6)

@@ -92,7 +92,7 @@ def arange(count: int) -> Array:
 
 
 def concat(arrays: Sequence[Array]) -> Array:
-    return np.concatenate(arrays)
+    return (ops if any(map(ops.is_tensor, arrays)) else np).concatenate(list(arrays))
 
 
 def unique(keys: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A loop along the first axis that can be differentiated, compiled and exported.
+"""Loops that can be differentiated, compiled and exported.
 
 Keras's own `scan` gives XLA no bound for its gradient, and can stack only arrays like its state.
 """
@@ -33,6 +33,20 @@ def scan(step: Step, state: Arrays, timed: Arrays, outputs: int, reverse: bool) 
         state, arrays = step(state, list(rows))
         found.append(arrays)
     return [ops.stack(list(arrays)) for arrays in zip(*found[::order], strict=True)]
+
+
+def counted_down(step: Callable[[Arrays, Array], Arrays], state: Arrays, count: int) -> Arrays:
+    """On JAX, the state after a step for each number from `count - 1` to 0."""
+    import jax
+
+    return jax.lax.fori_loop(0, count, lambda n, state: step(state, count - 1 - n), state)
+
+
+def compiled(function: Callable[..., Array]) -> Callable[..., Array]:
+    """On JAX, the function as XLA compiles it for each shape."""
+    import jax
+
+    return jax.jit(function)
 
 
 def _longer(arrays: Arrays, rows: int) -> Arrays:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import output_order
 from keras_tprism.equations.form import Equations
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
+from keras_tprism.runtime.batched.padded import PaddedRecursion, PaddedSchedule, PaddedSteps
 from keras_tprism.runtime.batched.recursion import Recursion
-from keras_tprism.runtime.batched.schedule import LoadedTables
+from keras_tprism.runtime.batched.schedule import LoadedTables, Schedule
 from keras_tprism.runtime.batched.sums import Sums
 from keras_tprism.runtime.batched.tables import tabulate
 from keras_tprism.runtime.evaluator import Evaluator
@@ -23,6 +26,7 @@ class Batched(Evaluator):
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations)
         self._tables = LoadedTables(tabulate(equations))
+        self._padded = PaddedSteps(self._tables)
 
     @classmethod
     def accepts(cls, equations: Equations) -> bool:
@@ -31,7 +35,8 @@ class Batched(Evaluator):
     def start(self, batch: Batch) -> BatchedEvaluation:
         structural = self.equations.goal.slots("structural")
         roots = xp.ints(batch.ids[structural[0]]) if structural else xp.arange(batch.rows) * 0
-        return BatchedEvaluation(batch, self._tables, roots)
+        schedule = Schedule(batch.equations, self._tables, roots)
+        return BatchedEvaluation(batch, self._tables, schedule, self._padded)
 
     def take_over(self, equations: Equations) -> bool:
         old, new = self.equations.layout, equations.layout
@@ -46,8 +51,15 @@ class Batched(Evaluator):
 
 
 class BatchedEvaluation(Sums):
-    def __init__(self, batch: Batch, tables: LoadedTables, roots: Array) -> None:
-        super().__init__(batch, tables, roots)
+    def __init__(
+        self,
+        batch: Batch,
+        tables: LoadedTables,
+        schedule: Schedule,
+        padded: PaddedSteps | None = None,
+    ) -> None:
+        super().__init__(batch, tables, schedule)
+        self._padded = padded
         self._values: dict[tuple[int, Real, Opening | None], Array] = {}
 
     def goals(self, ring: Real, opening: Opening | None) -> Operand:
@@ -60,6 +72,10 @@ class BatchedEvaluation(Sums):
                 if stratum.kinds[0] not in self.survival.contests:
                     self.value(stratum.kinds[0], ring, opening)
         labels = (ROW, *([CANDIDATE] if opening else []), *first.indices, *ring.tail)
+        if self._padded and not (opening or self.marks) and self._padded.suits(self.batch, ring):
+            found = self._padded.run(self.batch, self.schedule, ring, partial(_goals, ring))
+            if found is not None:
+                return Operand(found, labels)
         sizes = {CANDIDATE: opening.ids.size(CANDIDATE)} if opening else {}
         arrays, rows = [], []
         for kind, (own_rows, request) in self.schedule.outputs.items():
@@ -75,7 +91,8 @@ class BatchedEvaluation(Sums):
         opening = self.reaching(kind, opening)
         if (kind, ring, opening) not in self._values:
             if self.strata[kind].recursive:
-                solved = Recursion(self, (kind, ring), opening).solve()
+                solver = PaddedRecursion if isinstance(self.schedule, PaddedSchedule) else Recursion
+                solved = solver(self, (kind, ring), opening).solve()
                 self._values.update({(*member, opening): x for member, x in solved.items()})
             else:
                 terms = [
@@ -85,3 +102,7 @@ class BatchedEvaluation(Sums):
                 values = self.sum(kind, terms, self.schedule.counts[kind], ring, opening)
                 self._values[kind, ring, opening] = self.marked(kind, ring, values)
         return self._values[kind, ring, opening]
+
+
+def _goals(ring: Real, batch: Batch, tables: LoadedTables, schedule: Schedule) -> Array:
+    return BatchedEvaluation(batch, tables, schedule).goals(ring, None).array

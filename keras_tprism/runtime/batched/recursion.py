@@ -18,6 +18,7 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Opening
 from keras_tprism.runtime.batched.sums import Sums
+from keras_tprism.runtime.body import Body
 from keras_tprism.runtime.operands import CANDIDATE, as_size
 from keras_tprism.runtime.padding import shifted
 from keras_tprism.runtime.semirings import LOG, REAL, Real
@@ -47,9 +48,7 @@ class Recursion:
 
     def __init__(self, graph: Sums, wanted: Member, opening: Opening | None) -> None:
         self._graph, self._opening, self._limits = graph, opening, graph.batch.limits
-        self._rounds, self._members = graph.schedule.rounds, [wanted]
-        self._count = xp.length(self._rounds[wanted[0]]) - 1
-        self._bodies, self._starts = {}, {}
+        self._members, self._bodies = [wanted], {}
         # For each recursive call: its caller, product and factor, and the member that it reads.
         self._holes: list[tuple[Member, int, int, Member]] = []
         stratum, rings = graph.strata[wanted[0]], _joint_rings(graph, *wanted)
@@ -71,15 +70,32 @@ class Recursion:
                 called = dict.fromkeys(hole[-1] for hole in holes)
                 self._members += [member for member in called if member not in self._members]
                 self._bodies[(kind, ring), p] = body
-                self._starts[kind, p] = xp.search(parents, self._rounds[kind])
         self._kinds, self._rings = zip(*self._members, strict=True)
         self._cyclic = stratum.cyclic and bool(self._holes)
 
     def _parents(self, kind: int, p: int) -> Array:
         return self._graph.schedule.instances[kind, p].parents
 
+    def _called(self, kind: int, p: int, f: int) -> Array:
+        return self._graph.schedule.instances[kind, p].children[f].places
+
+    def _filled(self, member: Member, p: int, body: Body, children: list[Array]) -> Body:
+        """A body with the values of its recursive calls, which are among those of all."""
+        operands, product = dict(body.operands), body.product
+        for (*caller, f, (_, below)), array in zip(self._holes, children, strict=True):
+            if caller == [member, p]:
+                child = self._graph.child(array, product, f, below, self._opening)
+                operands[f] = [shifted(child, product.factors[f].shifted, below)]
+        return replace(body, operands=operands)
+
     def solve(self) -> dict[Member, Array]:
         """The value of every item, by member."""
+        self._rounds = self._graph.schedule.rounds
+        self._count = xp.length(self._rounds[self._kinds[0]]) - 1
+        self._starts = {
+            (kind, p): xp.search(self._parents(kind, p), self._rounds[kind])
+            for (kind, _), p in self._bodies
+        }
         solution = self._forward()
         everything = (0 * self._count, self._count)
         again = self._rebased(
@@ -102,8 +118,7 @@ class Recursion:
         found = []
         for (kind, _), p, f, callee in self._holes:
             start, end = (self._starts[kind, p][n] for n in span)
-            places = self._graph.schedule.instances[kind, p].children[f].places
-            found.append((self._members.index(callee), places[start:end]))
+            found.append((self._members.index(callee), self._called(kind, p, f)[start:end]))
         return found
 
     def _children(self, buffers: list[Array], span: tuple[Array, Array]) -> list[Array]:
@@ -115,15 +130,10 @@ class Recursion:
         for kind, ring in self._members:
             first, last = (self._rounds[kind][n] for n in span)
             bodies = []
-            for p, product in enumerate(graph.kinds[kind].products):
+            for p in range(len(graph.kinds[kind].products)):
                 start, end = (self._starts[kind, p][n] for n in span)
                 body = self._bodies[(kind, ring), p].sliced(start, end)
-                operands = dict(body.operands)
-                for (*caller, f, (_, below)), array in zip(self._holes, children, strict=True):
-                    if caller == [(kind, ring), p]:
-                        child = graph.child(array, product, f, below, self._opening)
-                        operands[f] = [shifted(child, product.factors[f].shifted, below)]
-                body = replace(body, operands=operands)
+                body = self._filled((kind, ring), p, body, children)
                 bodies.append((body, self._parents(kind, p)[start:end] - first))
             values.append(graph.sum(kind, bodies, last - first, ring, self._opening))
         return values

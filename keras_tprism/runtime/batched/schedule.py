@@ -6,6 +6,7 @@ counts as row 0, so the whole batch shares it.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, field
 
 from keras_tprism.equations.form import Equations
@@ -20,11 +21,18 @@ class LoadedTables:
     def __init__(self, tables: Tables) -> None:
         self.strata, self.outputs, self.form = tables.strata, tables.outputs, tables.form
         self.mortal = tables.mortal
+        self.by_kind = {kind: stratum for stratum in self.strata for kind in stratum.kinds}
         self._tables = {name: xp.Table(array) for name, array in tables.arrays.items()}
 
     def replace(self, tables: Tables) -> None:
         for name, array in tables.arrays.items():
             self._tables[name].replace(array)
+
+    def holding(self, arrays: dict[tuple, Array]) -> LoadedTables:
+        """The same form, with only these arrays."""
+        other = copy(self)
+        other._tables = {name: xp.Table(array) for name, array in arrays.items()}
+        return other
 
     def array(self, *name: object) -> Array:
         return self._tables[name].array

@@ -50,12 +50,12 @@ _ITEM = "@item"
 class Sums(Evaluation):
     """The values of one batch, by kind: arrays with a row for each item."""
 
-    def __init__(self, batch: Batch, tables: LoadedTables, roots: Array) -> None:
+    def __init__(self, batch: Batch, tables: LoadedTables, schedule: Schedule) -> None:
         super().__init__(batch)
         self.tables = tables
         self.kinds = batch.equations.kinds
-        self.schedule = Schedule(batch.equations, tables, roots)
-        self.strata = {kind: stratum for stratum in tables.strata for kind in stratum.kinds}
+        self.schedule = schedule
+        self.strata = tables.by_kind
         self.survival = Survival(batch, tables, self.schedule, self._score)
         self._operated: dict[tuple, Operand] = {}
         self._bare: dict[Product, Product] = {}

@@ -32,7 +32,7 @@ class Survival:
     ) -> None:
         self._kinds, self._training = batch.equations.kinds, batch.training
         self._tables, self._schedule, self._scores = tables, schedule, scores
-        self._strata = {kind: stratum for stratum in tables.strata for kind in stratum.kinds}
+        self._strata = tables.by_kind
         self._items: dict[tuple[int, Opening | None], Array] = {}
         self._winners: dict[tuple[int, int, Opening | None], Array] = {}
         products = [product for kind in self._kinds for product in kind.products]

@@ -19,8 +19,10 @@ def run(function, ids, weights, traced):
     Args:
         traced: Whether to run it as `fit` does: as a graph, in which the batch has no fixed size.
     """
+    if keras.backend.backend() == "jax":
+        return _run_on_jax(function, ids, weights)
     if keras.backend.backend() != "tensorflow":
-        pytest.skip("takes gradients with TensorFlow")
+        pytest.skip("takes gradients with TensorFlow or JAX")
     import tensorflow as tf
 
     def step(ids):
@@ -33,6 +35,18 @@ def run(function, ids, weights, traced):
     if traced:
         step = tf.function(step, input_signature=[tf.TensorSpec((None, ids.shape[1]), "int32")])
     return keras.tree.map_structure(np.asarray, step(tf.constant(ids)))
+
+
+def _run_on_jax(function, ids, weights):
+    import jax
+
+    def step(values):
+        with keras.StatelessScope(list(zip(weights, values, strict=True))):
+            results = function(ids)
+        return results[0], results
+
+    gradients, results = jax.grad(step, has_aux=True)([weight.value for weight in weights])
+    return keras.tree.map_structure(np.asarray, (results, gradients))
 
 
 def assert_gradient(case, layer, gradients, function):

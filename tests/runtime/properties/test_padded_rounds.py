@@ -1,0 +1,40 @@
+"""On JAX a training step is padded to a few sizes and compiled, which changes no number."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from unittest import mock
+
+import pytest
+import random_programs as families
+from layer_checks import assert_agrees
+from random_cases import drawn
+
+from keras_tprism.runtime.batched import padded
+
+FAMILIES = [families.numbers, families.lists]
+
+
+def check(seed):
+    """Returns how many evaluations were padded."""
+    family = partial(FAMILIES[seed % 2], keys=(0, 0) if seed % 3 else (1, 2))
+    options = {"semiring": "log", "signed": False, "switches": 0.4} if seed % 4 > 1 else {}
+    with drawn(family, seed, operators=0, constants=0, **options) as case:
+        layer = case.layer()
+        with mock.patch.object(padded, "compiled", wraps=padded.compiled) as spy:
+            for rows in (case.rows, case.proved[:1] * 7):  # The second fits the first's sizes.
+                assert_agrees(case, layer, rows, training=True)
+    return spy.call_count
+
+
+@pytest.mark.slow
+def test_padding_changes_no_value_and_no_gradient():
+    pytest.importorskip("jax")
+    environment = {**os.environ, "KERAS_BACKEND": "jax", "JAX_ENABLE_X64": "1"}
+    done = subprocess.run([sys.executable, __file__], env=environment, capture_output=True)
+    assert done.returncode == 0, (done.stdout + done.stderr).decode()[-3000:]
+
+
+if __name__ == "__main__":
+    assert all([check(seed) for seed in range(int(os.environ.get("TPRISM_SEEDS", 4)))])
