@@ -1,0 +1,181 @@
+"""PyKEEN's side of a race to a validation MRR.
+
+    python pykeen_race.py DATA --target 0.82 '{"model": "distmult"}' '{"negatives": 8}'
+
+Run it with the Python of the environment that `requirements.txt` describes. Each JSON object is a
+`Settings`. Given several, it tries each for as long as it can still win. It prints one line of
+JSON with the winner; progress goes to standard error.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import sys
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pykeen.models import ComplEx, DistMult, ERModel
+from pykeen.regularizers import PowerSumRegularizer
+from pykeen.training import LCWATrainingLoop, SLCWATrainingLoop
+from pykeen.training.callbacks import TrainingCallback
+from pykeen_ranking import Graph, read_graph, tables_of
+from stopwatch import VALIDATED, Stopwatch
+
+RANKING_CHUNK = 250
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """One way to train.
+
+    Args:
+        model: `"distmult"`, or `"complex"`, which has inverse relations.
+        size: The numbers in a row, real or complex.
+        loss: PyKEEN's name for it.
+        negatives: Corrupted triples for each true one. None trains against all entities.
+        deviation: Of the initial weights.
+        penalty, power: The weight and the power of the norm of the rows looked up.
+        optimizer: `"adagrad"` or `"adam"`, in PyTorch's fused form.
+    """
+
+    model: str = "distmult"
+    size: int = 256
+    loss: str = "marginranking"
+    batch_size: int = 4096
+    negatives: int | None = 4
+    learning_rate: float = 0.15
+    deviation: float = 0.1
+    penalty: float = 0.004
+    power: float = 2.0
+    optimizer: str = "adagrad"
+
+    @property
+    def inverse(self) -> bool:
+        return self.model == "complex"
+
+
+class QuickRanker:
+    """The filtered MRR of both sides of some rows, by matrix products, with ties at mean rank."""
+
+    def __init__(self, graph: Graph, rows: torch.Tensor) -> None:
+        objects, subjects = defaultdict(list), defaultdict(list)
+        for s, r, o in torch.cat(list(graph.splits.values())).tolist():
+            objects[s, r].append(o)
+            subjects[o, r].append(s)
+        self.chunks = []
+        for turned, (known, columns) in enumerate(((objects, [0, 1, 2]), (subjects, [2, 1, 0]))):
+            for queries in rows[:, columns].split(RANKING_CHUNK):
+                masked = [
+                    (row, answer)
+                    for row, (given, r, _) in enumerate(queries.tolist())
+                    for answer in known[given, r]
+                ]
+                self.chunks.append((turned, queries.T.numpy(), np.array(masked).T))
+
+    def mrr(self, model: ERModel) -> float:
+        entities, relations = (table.numpy() for table in tables_of(model))
+        ranks = []
+        for turned, (given, relation, answer), (rows, columns) in self.chunks:
+            if isinstance(model, ComplEx):
+                factors = entities[given], relations[2 * relation + turned]
+                queries = np.multiply(*(x.view(np.complex64) for x in factors)).view(np.float32)
+            else:
+                queries = entities[given] * relations[relation]
+            scores = queries @ entities.T
+            true = scores[np.arange(len(scores)), answer][:, None]
+            if not np.isfinite(true).all():
+                return 0.0
+            scores[rows, columns] = -np.inf
+            ranks += [
+                1 + (np.count_nonzero(row > score) + np.count_nonzero(row >= score)) / 2
+                for row, score in zip(scores, true, strict=True)
+            ]
+        return float(np.mean(1 / np.array(ranks)))
+
+
+class Finished(Exception):
+    """Ends PyKEEN's training loop from a callback."""
+
+
+class Referee(TrainingCallback):
+    def __init__(self, stopwatch: Stopwatch) -> None:
+        super().__init__()
+        self.stopwatch = stopwatch
+
+    def post_batch(self, epoch: int, batch: object, **kwargs: Any) -> None:
+        if self.stopwatch.finished():
+            raise Finished
+
+
+def make_model(graph: Graph, settings: Settings, seed: int) -> ERModel:
+    start = partial(torch.nn.init.normal_, std=settings.deviation)
+    penalty = PowerSumRegularizer(weight=settings.penalty, p=settings.power)
+    options = {
+        "triples_factory": graph.factory(settings.inverse),
+        "embedding_dim": settings.size,
+        "loss": settings.loss,
+        "entity_initializer": start,
+        "relation_initializer": start,
+        "random_seed": seed,
+    }
+    if settings.inverse:
+        kind = penalty if settings.penalty else "no"
+        return ComplEx(**options, regularizer=kind, regularizer_kwargs={})
+    for table in ("entity", "relation") if settings.penalty else ():
+        options[f"{table}_representations_kwargs"] = {"regularizer": penalty}
+    return DistMult(**options, entity_constrainer=None, regularizer=None)
+
+
+def fit(graph: Graph, model: ERModel, settings: Settings, stopwatch: Stopwatch) -> None:
+    factory = graph.factory(settings.inverse)
+    sampler: dict[str, Any] = {"num_negs_per_pos": settings.negatives}
+    if settings.inverse:  # Only objects are ever asked for.
+        sampler["corruption_scheme"] = ["tail"]
+    sampled = partial(SLCWATrainingLoop, negative_sampler_kwargs=sampler)
+    loop = (sampled if settings.negatives else LCWATrainingLoop)(
+        model=model,
+        triples_factory=factory,
+        optimizer=settings.optimizer,
+        optimizer_kwargs={"lr": settings.learning_rate, "fused": True},
+        automatic_memory_optimization=False,
+    )
+    with contextlib.suppress(Finished):
+        loop.train(
+            triples_factory=factory,
+            num_epochs=1000,
+            batch_size=settings.batch_size,
+            callbacks=[Referee(stopwatch)],
+            use_tqdm=False,
+            pin_memory=False,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path, help="the folder of the three splits, as .tsv.gz")
+    parser.add_argument("settings", type=json.loads, nargs="+")
+    parser.add_argument("--target", type=float, required=True, help="the validation MRR")
+    parser.add_argument("--max-seconds", type=float, default=600.0)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    graph, limit, runs = read_graph(args.data), args.max_seconds, []
+    ranker = QuickRanker(graph, graph.splits["valid"][:VALIDATED])
+    for given in args.settings:
+        model = make_model(graph, settings := Settings(**given), args.seed)
+        stopwatch = Stopwatch(partial(ranker.mrr, model), args.target, limit)
+        fit(graph, model, settings, stopwatch)
+        runs.append({**stopwatch.result(), "settings": given})
+        print(json.dumps(runs[-1]), file=sys.stderr)
+        limit = min(limit, runs[-1]["seconds"])
+    print(json.dumps(min(runs, key=lambda run: (not run["reached"], run["seconds"]))))
+
+
+if __name__ == "__main__":
+    main()

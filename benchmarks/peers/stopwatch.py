@@ -1,0 +1,34 @@
+"""The rules of a race, which both sides keep."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+VALIDATED = 3000  # The first so many validation rows.
+_GROWTH, _LEAST_SECONDS = 0.08, 0.1
+
+
+class Stopwatch:
+    """Counts training time alone, and validates whenever that has grown by a twelfth."""
+
+    def __init__(self, mrr: Callable[[], float], target: float, limit: float = math.inf) -> None:
+        self._mrr, self._target, self._limit = mrr, target, limit
+        self._seconds, self._best, self._resumed = 0.0, 0.0, time.perf_counter()
+
+    def finished(self) -> bool:
+        """Whether the target is reached or the time is spent. Ask after each step."""
+        lap = time.perf_counter() - self._resumed
+        if lap >= max(_GROWTH * self._seconds, _LEAST_SECONDS):
+            self._seconds += lap
+            self._best = max(self._best, mrr := self._mrr())
+            print(f"{self._seconds:.1f} s: MRR {mrr:.4f}", file=sys.stderr)
+            self._resumed = time.perf_counter()
+        return self._best >= self._target or self._seconds >= self._limit
+
+    def result(self) -> dict[str, Any]:
+        reached = self._best >= self._target
+        return {"reached": reached, "seconds": self._seconds, "valid_mrr": self._best}

@@ -1,0 +1,137 @@
+"""Training time to a validation MRR, beside PyKEEN.
+
+    python benchmarks/race.py distmult_wn18 --peers PYTHON --rounds 3
+
+`peers/stopwatch.py` has the rules. Our time includes tracing and compiling. Each side has the
+quickest settings that were found for it, and each run has a process of its own.
+`KERAS_TPRISM_DATA` must name a folder that holds the data set as `.tsv.gz` files.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import statistics
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from measure import fresh, report
+from peers.stopwatch import VALIDATED, Stopwatch
+
+PEER = Path(__file__).parent / "peers" / "pykeen_race.py"
+
+
+@dataclass(frozen=True)
+class Race:
+    """The course, our settings, and the peer's. ComplEx has inverse relations on both sides."""
+
+    program: str
+    data: str
+    target: float
+    peer: dict[str, Any]
+    size: int = 256
+    hinge: bool = False  # With L2, in place of a softmax with N3.
+    negatives: int = 256
+    group_size: int = 1024
+    in_group: float = 0.0
+    reflexive: float = 0.0
+    batch_size: int = 1024
+    learning_rate: float = 0.2
+    deviation: float = 0.001
+    penalty: float = 0.003
+    xla: bool = False
+    steps_a_call: int = 8
+
+
+COMPLEX = {"model": "complex", "loss": "crossentropy", "power": 3}
+RACES = {
+    "distmult_wn18": Race(
+        "distmult.pl",
+        "wn18",
+        0.82,
+        peer={},
+        hinge=True,
+        negatives=32,
+        group_size=128,
+        batch_size=2048,
+        deviation=0.2,
+    ),
+    "complex_wn18rr": Race("complex.pl", "wn18rr", 0.40, peer=COMPLEX),
+    "complex_fb15k237": Race("complex.pl", "fb15k237", 0.30, peer=COMPLEX),
+}
+
+
+def model_of(race: Race, data: Any) -> Any:
+    import keras
+
+    import keras_tprism as tp
+
+    sampling = {name: getattr(race, name) for name in ("negatives", "group_size")}
+    sampling |= {"in_group": race.in_group, "reflexive": race.reflexive}
+    layer = tp.TPrismLayer(
+        race.program,
+        loss=(tp.losses.NegativeSamplingHinge if race.hinge else tp.losses.SampledSoftmax)(
+            **sampling
+        ),
+        index_ranges={"i": race.size},
+        initializer=keras.initializers.RandomNormal(stddev=race.deviation),
+        regularizer=(keras.regularizers.L2 if race.hinge else tp.regularizers.N3)(race.penalty),
+        inverse=race.program == "complex.pl",
+    )
+    model = keras.Sequential([layer.adapt(*data)])
+    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate)
+    model.compile(optimizer, jit_compile=race.xla, steps_per_execution=race.steps_a_call)
+    return model
+
+
+def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
+    import keras
+
+    import keras_tprism as tp
+    from keras_tprism.ranking.metrics import Ranking
+    from keras_tprism.training.streaming import batches
+
+    keras.utils.set_random_seed(seed)
+    data = tp.datasets.load(race.data)
+    model = model_of(race, data)
+    layer = model.layers[0]
+    rows = layer.encode(data.train)
+    ranking = Ranking(layer, data.valid[:VALIDATED], list(data))
+    stopwatch = Stopwatch(lambda: ranking.metrics()["mrr"], race.target, limit)
+
+    class Referee(keras.callbacks.Callback):
+        def on_train_batch_end(self, batch: int, logs: object) -> None:
+            self.model.stop_training = stopwatch.finished()
+
+    endless = batches(rows, race.batch_size, seed).repeat()
+    model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
+    return stopwatch.result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("race", choices=RACES)
+    parser.add_argument("--peers", help="the Python of peers/requirements.txt; else we run alone")
+    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--max-seconds", type=float, default=600)
+    parser.add_argument("--settings", default="{}", help="JSON, with other fields of `Race`")
+    args = parser.parse_args()
+    race = replace(RACES[args.race], **json.loads(args.settings))
+    if not args.peers:
+        return report(**ours(race, args.seed, args.max_seconds))
+    folder = Path(os.environ["KERAS_TPRISM_DATA"], race.data)
+    course = [PEER, folder, json.dumps(race.peer), "--target", race.target]
+    runs: dict[str, list[dict[str, Any]]] = {"ours": [], "pykeen": []}
+    for seed in range(args.seed, args.seed + args.rounds):
+        words = ["--seed", seed, "--max-seconds", args.max_seconds]
+        runs["ours"].append(fresh(__file__, args.race, "--settings", args.settings, *words))
+        runs["pykeen"].append(fresh(*course, *words, python=args.peers))
+    mine, theirs = (statistics.median(run["seconds"] for run in own) for own in runs.values())
+    report(race=args.race, target=race.target, **runs, ratio=theirs / mine)
+
+
+if __name__ == "__main__":
+    main()
