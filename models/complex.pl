@@ -1,6 +1,6 @@
 % ComplEx (Trouillon et al., 2016): the real part of the sum over i of s * r * conj(o).
 % A row holds i complex numbers: the real parts, then the imaginary parts.
-:- set_index_range(i,128).
+:- set_index_range(i,128-512).  % 128, unless `train` finds that more is clearly better.
 :- set_index_range(a,2).
 :- set_index_range(b,2).
 :- set_index_range(c,2).

@@ -86,6 +86,7 @@ def _job(parser: Parser) -> None:
     add("--deviation", type=float, metavar="X", help="of the tables' initial entries")
     add("--inverse", action=_YES_OR_NO, help="learn an inverse of each relation")
     add("--predict-relation", action=_YES_OR_NO, help="also learn to rank each fact's relation")
+    add("--widening", type=_count, metavar="N", help="the factor on sizes such as 128-512")
     add("--refit", action=_YES_OR_NO, help="train on the held-out facts too, in the last epochs")
     add("--seed", type=int, default=0, metavar="N", help="seeds all that is random (default: 0)")
     _reader(parser)

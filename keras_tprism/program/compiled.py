@@ -48,6 +48,7 @@ class CompiledProgram:
         weights: Whether the layer has made weights for `equations.layout`.
         fallback: Why its facts are searched by Prolog and not joined, if they are.
         reads_facts: Whether Prolog read facts to find the graph.
+        widest: The sizes up to which `tp.train` may widen indices. They are not saved.
     """
 
     source: Source
@@ -61,6 +62,7 @@ class CompiledProgram:
     codes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     fallback: str | None = None
     reads_facts: bool = True
+    widest: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def goal(self) -> Goal:

@@ -79,12 +79,13 @@ def _derived(
                 f"with a range are: {', '.join(answer.ranges) or 'none'}.",
                 source.name,
             )
+    widest = {x: size for x, size in answer.widest.items() if x not in declarations.ranges}
     declarations = replace(declarations, ranges={**answer.ranges, **declarations.ranges})
     _check_goal(answer, declarations, fallback)
     equations = derive(answer.goal, answer.graph, answer.roots, declarations, Known())
     reads_facts = answer.read_facts or bool(answer.goal.slots("structural"))
     program = CompiledProgram(source, asked, declarations, equations, answer.outline)
-    return replace(program, fallback=fallback, reads_facts=reads_facts)
+    return replace(program, fallback=fallback, reads_facts=reads_facts, widest=widest)
 
 
 def _invertible(program: CompiledProgram) -> tuple[str, ...]:

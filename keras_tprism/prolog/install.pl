@@ -1,6 +1,6 @@
 :- module(install,
           [ declare_predicates/0, declare_relation/1, check_program/1, check_calls/1,
-            install_program/1, index_range/2
+            install_program/1, index_range/3
           ]).
 :- use_module(reply).
 :- use_module(loader).
@@ -12,7 +12,7 @@
 /** <module> Checks a program, and makes its plain Prolog callable in the module `program`.
 */
 
-:- dynamic index_range/2.
+:- dynamic index_range/3.
 
 :- set_module(program:base(system)).
 program:set_index_range(Index, Size) :- install:set_range(Index, Size).
@@ -21,11 +21,13 @@ program:get_values(Switch, Values) :- program:values(Switch, Found), !, Values =
 :- dynamic program:values/2, program:tensor_atom/2, program:tensor_atom/3, program:index_list/1,
            program:index_list/2, program:index_atoms/1, program:get_values/2.
 
-set_range(Index, Size) :-
+set_range(Index, Range) :-
     must_be(ground, Index),
+    ( nonvar(Range), Range = Size-Widest -> true ; Size = Range, Widest = Range ),
     must_be(positive_integer, Size),
-    retractall(index_range(Index, _)),
-    assertz(index_range(Index, Size)).
+    must_be(between(Size, inf), Widest),
+    retractall(index_range(Index, _, _)),
+    assertz(index_range(Index, Size, Widest)).
 
 hidden_value(Predicate) :-
     fault(none, "~q has a tensor value, but plain Prolog called it through a variable. Call it \c

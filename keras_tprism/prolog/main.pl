@@ -61,7 +61,7 @@ prepare(Main, GoalText, Relations, Trusted, Task, Goal, Names) :-
     entry_goal(Asked, Names, Goal),
     install_program(Trusted),
     parse_clauses,
-    forall(index_range(Index, Size), reply(range(Index, Size))),
+    forall(index_range(Index, Size, Widest), reply(range(Index, Size, Widest))),
     forall(sketch_indices(Goal, Indices), reply(sketch(Indices))),
     \+ \+ ( maplist([Name='$VAR'(Name)]>>true, Names), reply(goal(Asked)) ).
 

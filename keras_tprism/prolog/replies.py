@@ -26,6 +26,7 @@ class SearchResult:
 
     goal: Goal
     ranges: dict[str, int]
+    widest: dict[str, int]  # Of the indices that training may widen.
     graph: Graph
     roots: Ints
     outline: tuple[Replied, ...]  # The clauses as written, where there was nothing to search.
@@ -89,9 +90,10 @@ class Reply:
             tuple(body for (body,) in self["body"]),
         )
         graph, roots = graph.below(np.array(self["roots"][0][0], np.int64))
-        ranges = {terms.show(index): size for index, size in self["range"]}
+        ranges = {terms.show(index): size for index, size, _ in self["range"]}
+        widest = {terms.show(index): most for index, size, most in self["range"] if most > size}
         outline, values = tuple(self["outline"]), self._columns(len(roots))
-        return SearchResult(self._goal(), ranges, graph, roots, outline, read_facts, values)
+        return SearchResult(self._goal(), ranges, widest, graph, roots, outline, read_facts, values)
 
     def draws(self, count: int) -> Draws:
         return Draws(self._columns(count), [terms.show(switch) for (switch,) in self["unseen"]])

@@ -122,6 +122,7 @@ class TrainingJob:
         open_ = {
             "regularization": penalised and "regularizer" not in options,
             "predict_relation": self.profile.relation and "loss" not in options,
+            "widening": self.factory.spans,
         }
         return [name for name, is_open in open_.items() if is_open and name not in self.given]
 
@@ -133,6 +134,7 @@ class TrainingJob:
         options = {**self.factory.options, "goal": part.goal}
         factory = replace(self.factory, options=options, hide=part.joins)
         given = {name: x for name, x in self.given.items() if part.joins or name != "steps"}
+        given["widening"] = self.settings.widening  # The parts must fit the whole.
         job = replace(self, factory=factory, profile=factory.profile(self.rows), given=given)
         deadline = time.monotonic() + share * self.seconds_left()
         return replace(job, parts=(), returned=None, deadline=deadline)

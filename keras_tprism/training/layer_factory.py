@@ -33,6 +33,7 @@ class LayerFactory:
     program: FilePath | None
     triples_as: str | None
     options: Mapping[str, Any]
+    spans: Mapping[str, tuple[int, int]]  # The least and greatest size of each open index.
     hide: bool = True  # Whether a training row is hidden from itself, which needs joins.
 
     @classmethod
@@ -70,7 +71,9 @@ class LayerFactory:
         name = triples_as or (fitting[0] if len(fitting) == 1 else None)
         for fault in (x for x in missing if x.name != name):
             raise fault
-        factory = cls(program, name, options)
+        sizes = layer.program.declarations.ranges
+        spans = {index: (sizes[index], most) for index, most in layer.program.widest.items()}
+        factory = cls(program, name, options, spans)
         return factory, layer if name is None else factory.plain(_stand_in(width, row))
 
     def plain(self, train: pd.DataFrame, **chosen: Any) -> TPrismLayer:
@@ -126,21 +129,37 @@ class LayerFactory:
                 )
             corrupt.append(profile.relation)
         filtered = profile.network and self.triples_as is not None
-        return self.plain(
-            train,
-            loss=SampledSoftmax(
-                negatives,
-                corrupt,
-                settings.group_size,
-                in_group=settings.in_group,
-                reflexive=settings.reflexive,
-                filtered=filtered,
-            ),
-            initializer=_initializers(profile, settings.deviation, seed),
-            regularizer=dict.fromkeys(profile.tables, penalty),
-            inverse=settings.inverse,
-            seed=seed,
-        ).adapt(*frames)
+        return (
+            self._widened(settings.widening)
+            .plain(
+                train,
+                loss=SampledSoftmax(
+                    negatives,
+                    corrupt,
+                    settings.group_size,
+                    in_group=settings.in_group,
+                    reflexive=settings.reflexive,
+                    filtered=filtered,
+                ),
+                initializer=_initializers(profile, settings.deviation, seed),
+                regularizer=dict.fromkeys(profile.tables, penalty),
+                inverse=settings.inverse,
+                seed=seed,
+            )
+            .adapt(*frames)
+        )
+
+    def _widened(self, factor: int) -> LayerFactory:
+        if factor == 1:
+            return self
+        if not self.spans:
+            raise ValueError(
+                "`widening` needs an index whose range is a span, as in "
+                "`:- set_index_range(i,128-512).`, and that is not in `index_ranges`."
+            )
+        sizes = {index: min(factor * size, most) for index, (size, most) in self.spans.items()}
+        sizes |= self.options.get("index_ranges") or {}
+        return replace(self, options={**self.options, "index_ranges": sizes})
 
 
 def _stand_in(width: int, row: pd.DataFrame | None) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from keras_tprism.training.program_profile import ProgramProfile
 _ALL_CANDIDATES = 2048
 _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
-_GROUP = 1024
+_GROUP, _SMALLEST_BATCH = 1024, 32
 _ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
 _TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 3e5
 _WORK_A_ROW = 2**20
@@ -42,6 +42,7 @@ class Settings:
             Otherwise it has epochs of Adagrad.
         in_group, reflexive: The hard negatives of `SamplingLoss`.
         predict_relation: Whether a third of the loss is for ranking each row's relation.
+        widening: The factor on the size of each index whose range is a span, as `128-512` is.
         refit: Whether the last epochs also train on the rows that were held out.
         minutes: The budget of time.
     """
@@ -60,6 +61,7 @@ class Settings:
     predict_relation: bool = False
     refit: bool = False
     minutes: float | None = None
+    widening: int = 1
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -97,7 +99,7 @@ class Settings:
         return cls(
             inverse=profile.invertible,
             negatives=negatives,
-            batch_size=max(batch_size, 32),
+            batch_size=max(batch_size, _SMALLEST_BATCH),
             learning_rate=0.3 if profile.multilinear and profile.degree <= 3 else 0.1,
             regularization=regularization if profile.multilinear else 0.0,
             # From a tiny start, N3 would outweigh the gradient of four factors or more.
@@ -140,10 +142,22 @@ class Settings:
     def overridden(self, given: Mapping[str, Any], rows: int) -> Settings:
         """With the user's choices. A number of steps follows the epochs and the batch."""
         settings = replace(self, **given)
+        settings = replace(self._widened(settings.widening), **given)
         if self.steps is None or "steps" in given:
             return settings
         seen = rows * settings.epochs if "epochs" in given else self.steps * self.batch_size
         return replace(settings, steps=math.ceil(seen / settings.batch_size))
+
+    def _widened(self, factor: int) -> Settings:
+        """Wider rows cost more, and go on gaining for longer, in steps that MRR hardly shows."""
+        if self.steps is not None:
+            return self
+        return replace(
+            self,
+            batch_size=max(self.batch_size // factor, _SMALLEST_BATCH),
+            epochs=max(round(self.epochs / factor**0.5), _FEWEST_EPOCHS),
+            patience=self.patience * factor,
+        )
 
     @property
     def group_size(self) -> int:
@@ -153,7 +167,7 @@ class Settings:
 
     def for_trials(self, rows: int) -> Settings:
         """A run that ends much sooner, and is held back by N3 in much the same way."""
-        epochs = min(_TRIAL_SHARE * self.epochs, max(_TRIAL_ROWS / rows, 2))
+        epochs = min(_TRIAL_SHARE * self.epochs, max(round(_TRIAL_ROWS / rows), 2))
         negatives = min(self.negatives, _TRIAL_NEGATIVES)
         return replace(self, epochs=math.ceil(epochs), negatives=negatives, in_group=0.0)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import keras
 import numpy as np
@@ -21,6 +22,8 @@ from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
 _SHARE_OF_BUDGET = 0.3
+# Each setting's other value, and the gain in merit that pays for it.
+_ALTERNATIVES: dict[str, tuple[Any, float]] = {"predict_relation": (True, 1), "widening": (2, 1.02)}
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 
 
@@ -64,6 +67,7 @@ class _Trial:
             return None
         merit = steady_merit(self._ranking.margins(_RIVALS))
         extra = " and predict_relation" * self._settings.predict_relation
+        extra += ", twice as wide" * (self._settings.widening > 1)
         self._job.progress.say(f"Trial with regularization {strength:.2g}{extra}: {merit:.4f}")
         return merit
 
@@ -73,13 +77,15 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     settings, chosen = job.settings.for_trials(len(job.rows)), dict[str, float]()
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
     trial, strength = cache(_Trial(job, settings, reserved)), settings.regularization
-    if "regularization" in job.searched and (found := summit(trial, strength)):
-        strength, chosen["regularization"] = found
-    if "predict_relation" in job.searched and (without := trial(strength)) is not None:
-        del trial  # Its weights make room for the next one's.
-        merit = _Trial(job, replace(settings, predict_relation=True), reserved)(strength)
-        if merit is not None:
-            chosen["predict_relation"] = merit > without
+    if "regularization" in job.searched and (top := summit(trial, strength)):
+        strength, chosen["regularization"] = top
+    merit = trial(strength) if set(_ALTERNATIVES) & set(job.searched) else None
+    del trial  # Its weights make room for the next one's.
+    for name, (value, least_gain) in _ALTERNATIVES.items():
+        other = replace(settings, **{name: value})
+        if name in job.searched and merit and (found := _Trial(job, other, reserved)(strength)):
+            settings, merit = (other, found) if found > least_gain * merit else (settings, merit)
+            chosen[name] = getattr(settings, name)
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
     job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
     return chosen
