@@ -107,3 +107,27 @@ def test_trials_mend_a_bad_first_guess_and_are_not_repeated_on_resuming(
     assert "Trial" not in said
     assert run.settings.regularization == chosen
     assert np.nanmax(run.history.val_mrr) > 0.5
+
+
+SPAN = """:- set_index_range(i,{}).
+rel(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i,j]), tensor(v(O),[j]).
+"""
+
+
+def test_a_trial_widens_rows_that_are_too_narrow(facts):
+    fixed = {"regularization": 0.001, "predict_relation": False, "epochs": 50}
+    run = tp.train(None, facts, source=SPAN.format("2-3"), **fixed)
+    assert run.settings.widening == 2
+    assert run.model.layers[0].get_tensor("r").shape == (4, 3, 3)
+
+
+def test_only_a_span_that_the_user_left_open_is_widened(facts):
+    def job(span, **options):
+        return TrainingJob.of(None, facts, None, source=SPAN.format(span), **options)
+
+    assert "widening" in job("2-8").searched
+    assert "widening" not in job("2-8", index_ranges={"i": 4}).searched
+    with pytest.raises(ValueError, match="needs an index whose range is a span"):
+        job("2", widening=2).layer()
+    with pytest.raises(tp.ProgramError, match="line 1"):
+        job("8-2")
