@@ -2,7 +2,7 @@
 % `keras-tprism train` trains each of the two by itself. It then fits the three weights of rel/3
 % on the validation rows.
 :- set_index_range(i,32), set_index_range(j,32), set_index_range(k,32).
-:- set_index_range(d,128), set_index_range(a,2), set_index_range(b,2), set_index_range(c,2).
+:- set_index_range(d,256), set_index_range(a,2), set_index_range(b,2), set_index_range(c,2).
 
 rel(S,R,O) :- tensor(by_paths,[]), score(6,S,R,O).
 rel(S,R,O) :- tensor(by_vectors,[]), complex(S,R,O).
