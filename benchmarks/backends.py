@@ -11,10 +11,9 @@ from __future__ import annotations
 import argparse
 import importlib.util
 import os
-from functools import partial
 
 import numpy as np
-from measure import fresh, interleaved, report
+from measure import epoch_of, fresh, interleaved, report
 
 # A layer, the loss for `compile`, the arrays for `fit` and the size of a batch.
 Case = tuple[object, str | None, tuple[np.ndarray, ...], int]
@@ -24,7 +23,7 @@ def distmult(entities: int) -> Case:
     import keras_tprism as tp
 
     sizes, loss = {"v": entities, "r": 18}, tp.losses.NegativeSamplingHinge()
-    triples = np.random.default_rng(0).integers([entities, 18, entities], size=(256 * 40, 3))
+    triples = np.random.default_rng(0).integers([entities, 18, entities], size=(256 * 100, 3))
     return tp.TPrismLayer("distmult.pl", loss=loss, vocabularies=sizes), None, (triples,), 256
 
 
@@ -39,7 +38,7 @@ def programs() -> dict[str, Case]:
     return {
         "distmult": distmult(40_943),
         "mlp": (tp.TPrismLayer("mlp.pl"), "sparse_categorical_crossentropy", images, 128),
-        "hmm": (hmm, None, (np.tile(sequences, (4, 1)),), 32),
+        "hmm": (hmm, None, (np.tile(sequences, (20, 1)),), 32),
     }
 
 
@@ -56,7 +55,7 @@ def one_backend(cases: dict[str, Case]) -> None:
     for name, (layer, loss, data, size) in cases.items():
         model = keras.Sequential([layer])
         model.compile(tp.optimizers.LazyAdam(), loss)
-        jobs[name] = partial(model.fit, *data, batch_size=size, shuffle=False, verbose=0)
+        jobs[name] = epoch_of(model, *data, batch_size=size)
         steps[name] = len(data[0]) // size
     report(**{name: 1000 * x / steps[name] for name, x in interleaved(jobs, rounds=3).items()})
 

@@ -17,7 +17,7 @@ from functools import partial
 import keras
 import numpy as np
 import tensorflow as tf
-from measure import interleaved, report
+from measure import epoch_of, interleaved, report
 
 import keras_tprism as tp
 
@@ -44,7 +44,7 @@ def fits(steps: int) -> dict[str, partial]:
     }.items():
         model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
         model.compile(optimizer, **options)
-        jobs[name] = partial(model.fit, rows, batch_size=BATCH, shuffle=False, verbose=0)
+        jobs[name] = epoch_of(model, rows, batch_size=BATCH)
     return jobs
 
 

@@ -21,7 +21,7 @@ from typing import Any
 import keras
 import numpy as np
 from handwritten import HandwrittenDistMult
-from measure import fresh, interleaved, peak_gigabytes, report, seconds
+from measure import epoch_of, fresh, interleaved, peak_gigabytes, report, seconds
 from race import RACES, model_of
 
 import keras_tprism as tp
@@ -62,7 +62,7 @@ def step(data: Splits, args: argparse.Namespace) -> dict[str, Any]:
         }.items():
             model = keras.Sequential([keras.Input((3,), dtype="int32"), each])
             model.compile(tp.optimizers.LazyAdam(1e-3), jit_compile=xla)
-            jobs[name] = partial(model.fit, rows, batch_size=256, verbose=0)
+            jobs[name] = epoch_of(model, rows, batch_size=256)
         times = {name: 1000 * x / steps for name, x in interleaved(jobs, rounds=9).items()}
         figures["xla" if xla else "default"] = {**times, "ratio": times["program"] / times["hand"]}
     return {"step_ms": figures}

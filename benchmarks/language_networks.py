@@ -10,7 +10,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pandas as pd
-from measure import Figures, fresh, interleaved, seconds
+from measure import Figures, epoch_of, fresh, interleaved, seconds
 
 import keras_tprism as tp
 
@@ -30,7 +30,7 @@ def perceptron() -> Figures:
     for name, layers in stacks.items():
         model = keras.Sequential([keras.Input((784,)), *layers])
         model.compile("adam", "sparse_categorical_crossentropy")
-        jobs[name] = partial(model.fit, x, y, batch_size=128, verbose=0)
+        jobs[name] = epoch_of(model, x, y, batch_size=128)
     times = interleaved(jobs, rounds=15)
     return {
         "step_ms": {name: 1000 * time / steps for name, time in times.items()},

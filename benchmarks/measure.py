@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 Figures = dict[str, object]
@@ -30,6 +31,25 @@ def interleaved(jobs: Mapping[str, Callable[[], object]], rounds: int = 7) -> di
         for name, job in jobs.items():
             times[name].append(seconds(job))
     return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def epoch_of(model: Any, *arrays: Any, batch_size: int) -> partial:
+    """A call that fits the model on the arrays' whole batches, in order.
+
+    Given arrays, TensorFlow starts a thread that tunes their pipeline, and sleeps twice as long
+    each time. An epoch's end may wait for it, which rounds the time up to 0.64 s, 1.28 s and so on.
+    """
+    import keras
+
+    if keras.backend.backend() != "tensorflow":
+        return partial(model.fit, *arrays, batch_size=batch_size, shuffle=False, verbose=0)
+    import tensorflow as tf
+
+    batches = tuple(x.reshape(-1, batch_size, *x.shape[1:]) for x in arrays)
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    dataset = tf.data.Dataset.from_tensor_slices(batches if batches[1:] else batches[0])
+    return partial(model.fit, dataset.with_options(options), shuffle=False, verbose=0)
 
 
 def peak_gigabytes(children: bool = False) -> float:

@@ -21,7 +21,7 @@ from typing import Any
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, peak_gigabytes, processor_minutes, report, seconds
+from measure import epoch_of, fresh, interleaved, peak_gigabytes, processor_minutes, report, seconds
 
 import keras_tprism as tp
 
@@ -134,7 +134,7 @@ def rules(args: argparse.Namespace) -> dict[str, Any]:
     ).adapt(train)
     model, rows = keras.Sequential([layer]), layer.encode(train.sample(256 * steps, random_state=0))
     model.compile(tp.optimizers.LazyAdagrad(0.1))
-    runs = [seconds(lambda: model.fit(rows, batch_size=256, verbose=0)) for _ in range(3)]
+    runs = [seconds(epoch_of(model, rows, batch_size=256)) for _ in range(3)]
     return {"step_ms": 1000 * min(runs) / steps}
 
 

@@ -23,7 +23,7 @@ from typing import Any
 import keras
 import numpy as np
 import pandas as pd
-from measure import fresh, interleaved, peak_gigabytes, report
+from measure import epoch_of, fresh, interleaved, peak_gigabytes, report
 
 import keras_tprism as tp
 from keras_tprism.training.cluster import Cluster
@@ -75,7 +75,7 @@ def step_times(sizes: tuple[int, int], steps: int, rows: int = 1024) -> dict[str
     for entities in sizes:
         model = model_of(vocabularies={"v": entities, "r": RELATIONS})
         ids = random.integers([entities, RELATIONS, entities], size=(rows * steps, 3))
-        jobs[str(entities)] = partial(model.fit, ids, batch_size=rows, shuffle=False, verbose=0)
+        jobs[str(entities)] = epoch_of(model, ids, batch_size=rows)
     times = interleaved(jobs)
     small, big = times.values()
     return {"step_ms": {name: 1000 * x / steps for name, x in times.items()}, "ratio": big / small}

@@ -18,9 +18,9 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from measure import interleaved, report
+from measure import epoch_of, interleaved, report
 
-ROW_STEPS, PRODUCT_STEPS = 32, 8
+ROW_STEPS, PRODUCT_STEPS = 96, 8
 FACTS, NEGATIVES, SIZE, RELATIONS = 500, 1536, 256, 237
 # Each row, both ways, meets the sample, the batch's answers and the relations, in three products.
 PRODUCT_FLOP = 3 * 2 * (2 * FACTS) * (NEGATIVES + 2 * FACTS + 2 * RELATIONS) * (2 * SIZE)
@@ -42,13 +42,12 @@ def race() -> Callable:
     model = keras.Sequential([layer])
     model.compile(tp.optimizers.LazyAdagrad(0.2), steps_per_execution=32)
     rows = np.random.default_rng(0).integers([40_943, 18, 40_943], size=(2048 * ROW_STEPS, 3))
-    return functools.partial(model.fit, rows, batch_size=2048, shuffle=False, verbose=0)
+    return epoch_of(model, rows, batch_size=2048)
 
 
 def product() -> Callable:
     import keras
     import pandas as pd
-    import tensorflow as tf
 
     import keras_tprism as tp
 
@@ -64,10 +63,7 @@ def product() -> Callable:
     ).adapt(facts)
     model = keras.Sequential([layer])
     model.compile(tp.optimizers.LazyAdagrad(0.2), jit_compile=True, steps_per_execution=8)
-    rows = layer.encode(facts[: FACTS * PRODUCT_STEPS]).reshape(-1, FACTS, 3)
-    return functools.partial(
-        model.fit, tf.data.Dataset.from_tensor_slices(rows), shuffle=False, verbose=0
-    )
+    return epoch_of(model, layer.encode(facts[: FACTS * PRODUCT_STEPS]), batch_size=FACTS)
 
 
 _fits: dict[str, Callable] = {}
