@@ -114,7 +114,8 @@ class LayerFactory:
         `penalty` takes the place of N3.
         """
         train = as_frame(frames[0])
-        penalty = penalty or (N3(settings.regularization) if settings.regularization else None)
+        if penalty is None and settings.regularization:
+            penalty = N3(settings.regularization, profile.complex_axis)
         negatives = (
             None
             if profile.network and settings.negatives >= entities_in(train)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from keras import ops
 
-from keras_tprism.equations.form import Equations, Factor, Layout
+from keras_tprism.equations.form import Equations, Factor, Layout, Tensor
 from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
@@ -17,6 +17,7 @@ from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Operand
 from keras_tprism.runtime.operators import dropout_rate
 
 _ROWS, _CANDIDATES = 16, 64
+_MOST_PARTS = 8  # Those of an octonion.
 _ENTRY_WORK = 32  # An entry that goes through memory costs about so many in a matrix product.
 
 
@@ -31,6 +32,8 @@ class ProgramProfile:
         multilinear: Whether a score is a sum of products, with no operator but dropout.
         degree: The most rows of trainable tables that one term multiplies.
         tables: The trainable tables that have no constraint.
+        complex_axis: -2 if every row of those is a few parts, such as the real and the imaginary,
+            along one index that they all share.
         work_a_pair: The cost of scoring one more candidate for a row, in multiplications.
         entries_a_pair: The entries that this adds to the largest array.
         entries_a_row: The entries of the largest array for a row, without candidates.
@@ -48,6 +51,7 @@ class ProgramProfile:
     multilinear: bool
     degree: int
     tables: tuple[str, ...]
+    complex_axis: int | None
     work_a_pair: float
     entries_a_pair: float
     entries_a_row: float
@@ -83,6 +87,7 @@ class ProgramProfile:
             multilinear=multilinear,
             degree=_degree(equations, {x.name for x in tables}),
             tables=tuple(x.name for x in tables if x.constraint is None),
+            complex_axis=_complex_axis(layout, [x for x in tables if x.constraint is None]),
             work_a_pair=max(1, sum(x.cost + _ENTRY_WORK * x.size for x in crossed) / pairs),
             entries_a_pair=max([pairs, *(x.size for x in crossed)]) / pairs,
             entries_a_row=max([_ROWS, *widths]) / _ROWS,
@@ -112,6 +117,13 @@ def joined_work(layer: TPrismLayer, rows: np.ndarray, answer: str) -> float:
         executable.start(batch).output(executable.ring, opening)
     steps = (step for _, own in log for step in own if INSTANCE in step.output)
     return sum(step.size + step.cost / _ENTRY_WORK for step in steps) / len(rows)
+
+
+def _complex_axis(layout: Layout, tables: Sequence[Tensor]) -> int | None:
+    """N3 on each part by itself would favour numbers whose parts are equal."""
+    rows = [x.axes[x.keys :] for x in tables]
+    in_parts = all(len(row) == 2 and layout.sizes[row[0]] <= _MOST_PARTS for row in rows)
+    return -2 if in_parts and len({row[1] for row in rows}) == 1 else None
 
 
 def _degree(equations: Equations, tables: set[str]) -> int:

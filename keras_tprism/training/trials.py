@@ -30,12 +30,13 @@ _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 class _AdjustableN3(keras.Layer):
     """Its strength is a variable, so that one compiled step serves all trials."""
 
-    def __init__(self) -> None:
+    def __init__(self, complex_axis: int | None) -> None:
         super().__init__()
+        self._unit = N3(1.0, complex_axis)
         self.strength = self.add_weight(shape=(), initializer="zeros", trainable=False)
 
     def penalty(self, rows: Array) -> Array:
-        return ops.cast(self.strength, rows.dtype) * N3(1.0)(rows)
+        return ops.cast(self.strength, rows.dtype) * self._unit(rows)
 
 
 class _Trial:
@@ -47,7 +48,7 @@ class _Trial:
 
     def __init__(self, job: TrainingJob, settings: Settings, reserved: float) -> None:
         self._job, self._settings, self._reserved = job, settings, reserved
-        self._n3 = _AdjustableN3()
+        self._n3 = _AdjustableN3(job.profile.complex_axis)
         layer = job.layer(settings, self._n3.penalty)
         layer.penalty = self._n3  # JAX reads only the variables that a model has.
         rows, self._ranking = layer.encode(job.rows), job.ranking(layer)
