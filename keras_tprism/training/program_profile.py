@@ -32,8 +32,8 @@ class ProgramProfile:
         multilinear: Whether a score is a sum of products, with no operator but dropout.
         degree: The most rows of trainable tables that one term multiplies.
         tables: The trainable tables that have no constraint.
-        complex_axis: -2 if every row of those is a few parts, such as the real and the imaginary,
-            along one index that they all share.
+        complex_axis: -2 if the rows of those all have one shape, which is a few parts of a vector,
+            such as the real and the imaginary.
         work_a_pair: The cost of scoring one more candidate for a row, in multiplications.
         entries_a_pair: The entries that this adds to the largest array.
         entries_a_row: The entries of the largest array for a row, without candidates.
@@ -121,9 +121,8 @@ def joined_work(layer: TPrismLayer, rows: np.ndarray, answer: str) -> float:
 
 def _complex_axis(layout: Layout, tables: Sequence[Tensor]) -> int | None:
     """N3 on each part by itself would favour numbers whose parts are equal."""
-    rows = [x.axes[x.keys :] for x in tables]
-    in_parts = all(len(row) == 2 and layout.sizes[row[0]] <= _MOST_PARTS for row in rows)
-    return -2 if in_parts and len({row[1] for row in rows}) == 1 else None
+    shape, *others = {layout.shape(x.axes[x.keys :]) for x in tables} or [()]
+    return -2 if not others and len(shape) == 2 and shape[0] <= _MOST_PARTS else None
 
 
 def _degree(equations: Equations, tables: set[str]) -> int:

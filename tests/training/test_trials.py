@@ -131,3 +131,10 @@ def test_only_a_span_that_the_user_left_open_is_widened(facts):
         job("2", widening=2).layer()
     with pytest.raises(tp.ProgramError, match="line 1"):
         job("8-2")
+
+
+@pytest.mark.parametrize(("program", "axis"), [("complex.pl", -2), ("rescal.pl", None)])
+def test_the_default_penalty_takes_the_modulus_of_numbers_in_parts(program, axis):
+    rows = [("a", "r", "b"), ("b", "r", "c")]
+    run = tp.train(program, rows, valid=False, epochs=1, verbose=False)
+    assert run.model.layers[0].get_config()["regularizer"]["v"]["config"]["complex_axis"] == axis
