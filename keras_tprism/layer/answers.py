@@ -6,7 +6,7 @@ import itertools
 import math
 import random
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,9 +48,11 @@ class _Answers:
         queries.prepare_for(state, text, inputs, any_answer=True)
         executable = state.executable()
         executable = replace(executable, dtype=xp.widest(executable.dtype))
+        question = Question.of(executable.program, text, {x: np.shape(inputs[x]) for x in inputs})
+        goal = question.equations.goal
+        _require_dense(text, inputs, [goal.variables[slot] for slot in goal.slots("dense")])
         arrays = {name: np.asarray(x, executable.dtype) for name, x in inputs.items()}
-        shapes = {name: x.shape for name, x in arrays.items()}
-        return cls(Question.of(executable.program, text, shapes), executable, arrays)
+        return cls(question, executable, arrays)
 
     def extended(self, ids: Ints, shape: tuple[int, ...]) -> Ints:
         """Each row of ids, followed by each combination of ids for the next columns."""
@@ -138,6 +140,7 @@ def sample(
     draws = _run_forward(state, text, count, rng)
     if draws is None:
         return _draw_by_value(_Answers.of(state, text, inputs), count, rng)
+    _require_dense(text, inputs, [])
     if draws.unseen:
         warnings.warn(
             f"The layer has no weights for the switches {', '.join(draws.unseen[:5])}, so their "
@@ -147,6 +150,15 @@ def sample(
         )
     columns = {name: column(cells[:count]) for name, cells in draws.values.items()}
     return pd.DataFrame(columns, pd.RangeIndex(count))
+
+
+def _require_dense(text: str, given: Iterable[str], dense: list[str]) -> None:
+    for name in (x for x in given if x not in dense):
+        raise DataError(
+            f"{name}= is not a dense input of {text}, and no other keyword is read. Write evidence "
+            "into the goal, in place of its variable.",
+            value=name,
+        )
 
 
 def _run_forward(

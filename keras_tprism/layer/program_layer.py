@@ -185,14 +185,15 @@ class ProgramLayer(GrowingLayer):
         return weights.get(*weights.find(name))
 
     def set_tensor(self, name: str, value: GivenTensor) -> None:
-        """Sets what `get_tensor` reads. A DataFrame sets the rows that its index names. A whole
-        constant is replaced, and may then have other rows."""
+        """Sets what `get_tensor` reads. The labels of a Series or DataFrame name the symbols or
+        outcomes, and may name only some rows of a table. A whole constant is replaced, and may
+        then have other rows."""
         if name in self.program.declarations.constants:
             return self._state.set_constant(name, value)
         weights = self._weights()
         tensor, row = weights.find(name)
-        if isinstance(value, pd.DataFrame) and tensor.keys and row is None:
-            weights.set_by_symbol(tensor, value)
+        if isinstance(value, pd.Series | pd.DataFrame):
+            weights.set_labelled(tensor, row, value)
         else:
             weights.set(tensor, row, value)
 

@@ -19,6 +19,7 @@ from scipy.special import softmax
 from keras_tprism.equations.form import Constant, Layout, Tensor
 from keras_tprism.errors import DataError
 from keras_tprism.layer.initial_values import initializer_for, new_weight
+from keras_tprism.layer.labelled import aligned, name_symbols, symbols_by_axis
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Term, readable
@@ -183,7 +184,23 @@ class Weights:
             value = whole
         _assign(weight, value)
 
-    def set_by_symbol(self, tensor: Tensor, frame: pd.DataFrame) -> None:
+    def set_labelled(
+        self, tensor: Tensor, row: int | None, value: pd.Series | pd.DataFrame
+    ) -> None:
+        """Sets a tensor or one row, each entry where its labels say."""
+        axes, is_table = symbols_by_axis(tensor, self.layout), tensor.keys and row is None
+        if isinstance(value, pd.Series):
+            if is_table and not axes and name_symbols(value.index, self._index(tensor)[0]):
+                return self._set_rows(tensor, value.to_frame())
+            value = aligned(tensor.name, value, 0, axes[0]) if axes else value
+        elif is_table:
+            frame = aligned(tensor.name, value, 1, axes[0]) if len(axes) == 1 else value
+            return self._set_rows(tensor, frame)
+        elif len(axes) == 2:
+            value = aligned(tensor.name, aligned(tensor.name, value, 0, axes[0]), 1, axes[1])
+        self.set(tensor, row, value)
+
+    def _set_rows(self, tensor: Tensor, frame: pd.DataFrame) -> None:
         """Sets the rows of a table that the frame's index names."""
         known, rows = self._index(tensor)
         found = Vocabulary(list(known)).ids(list(frame.index))

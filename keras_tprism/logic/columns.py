@@ -185,7 +185,8 @@ def _term(
     if empty:
         problem = (
             "the cell is empty. Fill it or drop the row. pandas reads NA, nan and null as empty "
-            "unless told keep_default_na=False; tp.read_triples keeps them."
+            "unless told keep_default_na=False; tp.read_triples keeps them. To sum over an "
+            'unknown value, pass missing="sum" to adapt and encode.'
         )
     else:
         problem = f"{cell!r} is not text, a number or a list. Convert it, as with astype(str)."

@@ -130,14 +130,14 @@ class Positions(keras.Layer):
         return keras.KerasTensor((rows, length, *states), self.layer.executable().dtype)
 
     def get_config(self) -> dict[str, Any]:
-        own = {"best": self.best, "of": self.of, "goal": self.goal}
-        return (
-            super().get_config() | own | {"layer": keras.saving.serialize_keras_object(self.layer)}
-        )
+        # Keras serialises the layer. Were it done here, Keras would not see that it is shared.
+        own = {"layer": self.layer, "best": self.best, "of": self.of, "goal": self.goal}
+        return super().get_config() | own
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Positions:
-        return cls(**config | {"layer": keras.saving.deserialize_keras_object(config["layer"])})
+        layer = keras.saving.serialize_keras_object(config["layer"])  # If it is not yet.
+        return cls(**config | {"layer": keras.saving.deserialize_keras_object(layer)})
 
 
 def _states(counts: Array) -> Array:

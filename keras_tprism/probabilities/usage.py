@@ -102,7 +102,8 @@ def _by_goal(batch: Batch, kinds: dict[int, Kind], ring: Real) -> Array:
     if not first.indices or not in_turn or uses.max() > 1.01:
         raise DataError(
             f"The goals of {first.predicate} are no positions. They must follow one another in a "
-            "proof, and carry the state as an index. Name another predicate in of=."
+            "proof, and carry the state as an index. Name another predicate in of=. If the state "
+            "is an argument, layer.explain gives a goal's best proof."
         )
     return counts
 

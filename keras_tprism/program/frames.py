@@ -135,7 +135,7 @@ def unproved(
     return DataError(
         f"The goal {goal.text} has no proof in row{'s' * (len(rows) > 1)} "
         f"{', '.join(map(repr, rows))}{more}. In the first, {names} = {value[:200]}. "
-        'Drop these rows, or pass unproved="zero" to give them the value zero.',
+        'Drop these rows, or pass unproved="zero" to adapt and encode, for the value zero.',
         rows[0],
         None,
         value,

@@ -218,3 +218,14 @@ def test_other_programs_get_no_warning(first, value):
     layer = TPrismLayer(source=WET.format(first), goal="wet(lawn)", initializer="zeros")
     with warnings.catch_warnings(action="error"):
         assert layer.query("wet(lawn)") == pytest.approx(value)
+
+
+@pytest.mark.parametrize("keyword", [{"C": "h"}, {"C": 1}, {"sede": 0}])
+@pytest.mark.parametrize("body", ["msw(c,C)", "member(C,[h,t]), tensor(w(C),[])"])
+def test_a_keyword_that_is_no_dense_input_is_not_ignored(body, keyword):
+    layer = TPrismLayer(source=f"values(c,[h,t]). p(C) :- {body}.")
+    message = f"{next(iter(keyword))}= is not a dense input of p"
+    with pytest.raises(tp.DataError, match=message):
+        layer.answers("p(C)", **keyword)
+    with pytest.raises(tp.DataError, match=message):
+        layer.sample("p(C)", 5, **keyword)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +97,19 @@ def test_goals_that_are_no_positions_are_refused(hmm):
         tp.marginals(layer, rows[1:3], of="emits")
     with pytest.raises(tp.DataError, match="Expected a scalar goal"):
         tp.marginals(layer, rows, goal="start")
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 2, 0)])
+def test_outputs_that_share_a_layer_still_share_it_when_loaded(order, tmp_path):
+    scores, tags = keras.Input((None, 3)), keras.Input((None,), dtype="int32")
+    crf = tp.TPrismLayer("crf.pl", semiring="log")
+    likelihood = crf([scores, tags])
+    heads = [tp.viterbi(crf, scores), tp.marginals(crf, scores), likelihood]
+    batch = [np.random.default_rng(0).normal(size=(2, 4, 3)), np.ones((2, 4), "int32")]
+    inputs, batch = ([scores, tags], batch) if 2 in order else (scores, batch[0])
+    model = keras.Model(inputs, [heads[n] for n in order])
+    model.save(tmp_path / "tagger.keras")
+    loaded = keras.saving.load_model(tmp_path / "tagger.keras")
+    assert len(loaded.trainable_weights) == 1
+    for before, after in zip(model(batch), loaded(batch), strict=True):
+        np.testing.assert_array_equal(before, after)

@@ -1,0 +1,46 @@
+"""`set_tensor` puts each entry of a Series or DataFrame where its labels say."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import keras_tprism as tp
+
+
+@pytest.fixture
+def coins():
+    source = "values(c,[h,t]). values(d(_),[1,0]). p(C,D) :- msw(c,C), msw(d(C),D)."
+    return tp.TPrismLayer(source=source).adapt(pd.DataFrame([[None, None]]), missing="sum")
+
+
+def test_a_switch_is_set_by_outcome(coins):
+    coins.set_tensor("c", np.log(pd.Series({"t": 0.9, "h": 0.1})))
+    coins.set_tensor("d", np.log(pd.DataFrame([[0.7, 0.3], [0.8, 0.2]], ["t", "h"], [0, 1])))
+    np.testing.assert_allclose(coins.query("p(h,1)"), 0.1 * 0.2, rtol=1e-5)
+    np.testing.assert_allclose(coins.query("p(t,0)"), 0.9 * 0.7, rtol=1e-5)
+    coins.set_tensor("d(h)", np.log(pd.Series([0.4, 0.6], [0, 1])))
+    np.testing.assert_allclose(coins.query("p(h,1)"), 0.1 * 0.6, rtol=1e-5)
+
+
+def test_what_was_read_can_be_written_back(coins):
+    before = coins.probabilities("d")
+    for frame in (np.log(before), coins.embeddings("d")):
+        coins.set_tensor("d", frame)
+        pd.testing.assert_frame_equal(coins.probabilities("d"), before)
+
+
+def test_labels_that_name_nothing_are_positions_and_a_misspelt_one_is_an_error(coins):
+    coins.set_tensor("c", np.log(pd.Series({"first": 0.25, "second": 0.75})))
+    assert coins.probabilities("c")["h"] == pytest.approx(0.25)
+    with pytest.raises(tp.DataError, match=r"labels for c must be \['h', 't'\].*'tails'"):
+        coins.set_tensor("c", pd.Series({"h": 0.0, "tails": 1.0}))
+
+
+def test_a_table_of_numbers_and_an_axis_of_symbols_are_set_by_symbol():
+    layer = tp.TPrismLayer(
+        source="p(X,Y) :- tensor(b(X),[]), tensor(w,[i]), tensor(onehot(Y),[i]).",
+        vocabularies={"X": ["a", "b"], "Y": ["u", "v"]},
+    )
+    layer.set_tensor("b", pd.Series({"b": 2.0, "a": 3.0}))
+    layer.set_tensor("w", pd.Series({"v": 5.0, "u": 7.0}))
+    assert (layer.query("p(a,u)"), layer.query("p(b,v)")) == (21, 10)
