@@ -43,4 +43,4 @@ def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[T
             f"The labels for {name} must be {list(map(readable, symbols[:20]))}, each once and in "
             f"any order. Received: {list(labels[:20])}"
         )
-    return value.take(np.argsort(places), axis=axis)  # type: ignore[arg-type]
+    return value.take(np.argsort(places), axis=axis)

@@ -15,13 +15,14 @@ from scipy import special
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.job import TrainingJob
+from keras_tprism.training.layer_factory import entities_in
 from keras_tprism.training.loop import Loop
 from keras_tprism.training.progress import Progress
 from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
-_SHARE_OF_BUDGET = 0.3
+_SHARE_OF_BUDGET, _DELAY = 0.3, 12
 # Each setting's other value, and the gain in merit that pays for it.
 _ALTERNATIVES: dict[str, tuple[Any, float]] = {"predict_relation": (True, 1), "widening": (2, 1.02)}
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
@@ -79,7 +80,8 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
     trial, strength = cache(_Trial(job, settings, reserved)), settings.regularization
     if "regularization" in job.searched and (top := summit(trial, strength)):
-        strength, chosen["regularization"] = top
+        visits = 2 * len(job.rows) * settings.epochs / entities_in(job.rows)
+        strength = chosen["regularization"] = for_longer(top, visits)
     merit = trial(strength) if set(_ALTERNATIVES) & set(job.searched) else None
     del trial  # Its weights make room for the next one's.
     for name, (value, least_gain) in _ALTERNATIVES.items():
@@ -90,6 +92,14 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
     job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
     return chosen
+
+
+def for_longer(strength: float, visits: float) -> float:
+    """The strength for a whole run, if a trial met each entity so many times.
+
+    N3 delays a row's first growth, which costs the more, the fewer updates the row then has left.
+    """
+    return float(f"{strength * min(1 + _DELAY / visits, _FACTOR):.2g}")
 
 
 def steady_merit(margins: np.ndarray) -> float:
@@ -107,12 +117,12 @@ def steady_merit(margins: np.ndarray) -> float:
     return max(map(merit, _SHARPNESS))
 
 
-def summit(merit: Callable[[float], float | None], start: float) -> tuple[float, float] | None:
+def summit(merit: Callable[[float], float | None], start: float) -> float | None:
     """Climbs by a constant factor until both neighbours are lower, or a merit is None. Any
     other is positive.
 
-    Returns the best value that was tried, and the top of the parabola through it and its
-    neighbours. Without two merits to compare, it returns None.
+    Returns the top of the parabola through the best value and its neighbours. Without two merits
+    to compare, it returns None.
     """
     tried: dict[int, float] = {}
     best = 0
@@ -128,4 +138,4 @@ def summit(merit: Callable[[float], float | None], start: float) -> tuple[float,
     if not untried:  # A run that collapsed says no more of the top than one that is clearly worse.
         below, above = (min(1 - tried[best + n] / tried[best], _CLEARLY_WORSE) for n in (-1, 1))
         shift = (below - above) / (below + above) / 2 if below + above else 0.0
-    return value, float(f"{value * _FACTOR**shift:.2g}")
+    return value * _FACTOR**shift

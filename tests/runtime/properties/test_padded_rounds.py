@@ -37,4 +37,4 @@ def test_padding_changes_no_value_and_no_gradient():
 
 
 if __name__ == "__main__":
-    assert all([check(seed) for seed in range(int(os.environ.get("TPRISM_SEEDS", 4)))])
+    assert all(map(check, range(int(os.environ.get("TPRISM_SEEDS", 4)))))
