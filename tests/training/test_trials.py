@@ -13,7 +13,7 @@ from keras_tprism.ranking.scoring import Scorer
 from keras_tprism.training import loop
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.settings import Settings
-from keras_tprism.training.trials import steady_merit, summit
+from keras_tprism.training.trials import for_longer, steady_merit, summit
 
 SMALL = {"index_ranges": {"i": 16}, "epochs": 50}
 
@@ -34,13 +34,17 @@ def facts():
 @pytest.mark.parametrize("top", [0.0004, 0.007, 0.01, 0.2])
 def test_the_top_of_a_hill_is_found_between_the_trials(top):
     tried = []
-    _, found = summit(lambda x: tried.append(x) or 100 - math.log(x / top) ** 2, 0.01)
+    found = summit(lambda x: tried.append(x) or 100 - math.log(x / top) ** 2, 0.01)
     assert found == pytest.approx(top, rel=0.05)
     assert len(tried) == len(set(tried)) <= 6
 
 
 def test_a_collapsed_trial_does_not_push_the_choice_away():
-    assert summit({9.0: 0.5, 3.0: 0.4, 27.0: 0.001}.get, 9.0) == (9, 9)
+    assert summit({9.0: 0.5, 3.0: 0.4, 27.0: 0.001}.get, 9.0) == 9
+
+
+def test_a_run_gets_more_penalty_only_than_a_trial_that_met_each_entity_seldom():
+    assert [for_longer(0.01, visits) for visits in (1, 12, 1000)] == [0.03, 0.02, 0.01]
 
 
 def test_the_merit_hears_margins_that_change_no_rank_but_not_their_scale():
@@ -62,7 +66,7 @@ def test_margins_are_those_of_the_best_rivals(triples, distmult, scores_of, monk
 
 
 def test_a_search_that_runs_out_of_time_keeps_its_best_or_nothing():
-    assert summit({9.0: 1, 3.0: 2}.get, 9.0) == (3, 3)
+    assert summit({9.0: 1, 3.0: 2}.get, 9.0) == 3
     assert summit({9.0: 1}.get, 9.0) is None
 
 
