@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -23,8 +24,12 @@ from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
 _SHARE_OF_BUDGET, _DELAY = 0.3, 12
-# Each setting's other value, and the gain in merit that pays for it.
-_ALTERNATIVES: dict[str, tuple[Any, float]] = {"predict_relation": (True, 1), "widening": (2, 1.02)}
+# Each setting's other value; the gain in merit that pays for it; and the merit from which it is not
+# tried, because most answers are then first already, and wider margins would change few ranks.
+_ALTERNATIVES: dict[str, tuple[Any, float, float]] = {
+    "predict_relation": (True, 1, math.inf),
+    "widening": (2, 1.02, 1 / 3),
+}
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 
 
@@ -84,9 +89,11 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
         strength = chosen["regularization"] = for_longer(top, visits)
     merit = trial(strength) if set(_ALTERNATIVES) & set(job.searched) else None
     del trial  # Its weights make room for the next one's.
-    for name, (value, least_gain) in _ALTERNATIVES.items():
+    for name, (value, least_gain, enough) in _ALTERNATIVES.items():
+        if name not in job.searched or not merit or merit > enough:
+            continue
         other = replace(settings, **{name: value})
-        if name in job.searched and merit and (found := _Trial(job, other, reserved)(strength)):
+        if found := _Trial(job, other, reserved)(strength):
             settings, merit = (other, found) if found > least_gain * merit else (settings, merit)
             chosen[name] = getattr(settings, name)
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
