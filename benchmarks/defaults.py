@@ -40,9 +40,8 @@ def main() -> None:
             known = [word for path in files.values() for word in ("--known", path)]
             metrics = fresh(*COMMAND, "evaluate", model, files[args.rank], "--json", *known)
         epochs = run["history"][-1]["epoch"]
-        report(
-            data=name, mrr=metrics["mrr"], seconds=seconds, epochs=epochs, settings=run["settings"]
-        )
+        figures = {key: metrics[key] for key in ("mrr", "hits@1", "hits@10")}
+        report(data=name, **figures, seconds=seconds, epochs=epochs, settings=run["settings"])
 
 
 if __name__ == "__main__":

@@ -42,6 +42,7 @@ def quality(args: argparse.Namespace) -> dict[str, Any]:
         train, valid, test = written(data._asdict(), folder)
         model, start = args.keep or Path(folder, "model.keras"), time.perf_counter()
         names = ("--valid", valid, "--vocabulary", test)
+        names += ("--minutes", args.minutes) if args.minutes else ()
         run = fresh(*COMMAND, "train", args.program, train, "-o", model, "--json", *names)
         minutes, options = (time.perf_counter() - start) / 60, ["--known", train, "--known", valid]
         busy = processor_minutes()
@@ -49,6 +50,9 @@ def quality(args: argparse.Namespace) -> dict[str, Any]:
             other = tp.datasets.load(f"{args.name}_unseen")
             facts, test = written({"facts": other.train, "rows": pd.concat(other[1:])}, folder)
             options = ["--known", facts, "--facts", f"fact={facts}"]
+        if args.rows:
+            (test,) = written({"sample": data.test.sample(args.rows, random_state=0)}, folder)
+            options += ["--known", Path(folder, "test.csv")]
         start = time.perf_counter()
         metrics = fresh(*COMMAND, "evaluate", model, test, "--json", *options)
     return {
@@ -145,6 +149,8 @@ def main() -> None:
     parser.add_argument("name", metavar="DATA_SET")
     parser.add_argument("--program", default="paths.pl")
     parser.add_argument("--keep", type=Path, metavar="MODEL.keras", help="where to save the model")
+    parser.add_argument("--minutes", type=float, help="a budget for training")
+    parser.add_argument("--rows", type=int, help="rank only a sample of so many test rows")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     args = parser.parse_args()
     report(data=args.name, **jobs[args.job](args))
