@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import keras
 import pandas as pd
@@ -17,7 +17,7 @@ from keras_tprism.data import split
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.logic.columns import Rows, as_frame, frames_of
+from keras_tprism.logic.columns import Rows, as_frame, frames_of, streamed
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
@@ -94,7 +94,7 @@ class TrainingJob:
         rows, held = _parts(
             triples, valid, seed, _MOST_HELD if parts or not profile.network else _FEW_HELD
         )
-        more = cast(list[Rows], frames_of(vocabulary))
+        more = [frame for each in frames_of(vocabulary) for frame in streamed(each)]
         job = cls(factory, profile, given, rows, held, more, seed, Progress(verbose))
         job = replace(job, parts=parts, returned=triples if valid is None and len(held) else None)
         minutes = job.settings.minutes or math.inf

@@ -185,3 +185,9 @@ def test_a_nan_loss_stops_training_and_leaves_the_earlier_model(tmp_path):
 def test_mistakes_are_refused_before_training(program, options, message):
     with pytest.raises((ValueError, tp.TPrismError), match=message):
         tp.train(program, FACTS, **options)
+
+
+def test_further_symbols_may_come_in_a_stream():
+    more = iter([pd.DataFrame([[name, "knows", "p0"]]) for name in ("ann", "bob")])
+    run = tp.train("distmult.pl", FACTS, vocabulary=more, epochs=1, **SMALL)
+    assert {"ann", "bob"} < set(run.model.layers[0].symbols("S"))
