@@ -45,7 +45,7 @@ class Race:
     steps_a_call: int = 8
 
 
-COMPLEX = {"model": "complex", "loss": "crossentropy", "power": 3}
+COMPLEX = {"model": "complex", "size": 128, "loss": "crossentropy", "deviation": 0.001, "power": 3}
 RACES = {
     "distmult_wn18": Race(
         "distmult.pl",
@@ -58,8 +58,29 @@ RACES = {
         batch_size=2048,
         deviation=0.2,
     ),
-    "complex_wn18rr": Race("complex.pl", "wn18rr", 0.40, peer=COMPLEX),
-    "complex_fb15k237": Race("complex.pl", "fb15k237", 0.30, peer=COMPLEX),
+    "complex_wn18rr": Race(
+        "complex.pl",
+        "wn18rr",
+        0.40,
+        peer=COMPLEX | {"negatives": 4, "learning_rate": 0.3, "penalty": 0.01},
+        size=128,
+        negatives=128,
+        group_size=2048,
+        reflexive=10,
+        learning_rate=0.6,
+        penalty=0.02,
+        xla=True,
+    ),
+    "complex_fb15k237": Race(
+        "complex.pl",
+        "fb15k237",
+        0.30,
+        peer=COMPLEX | {"negatives": 8, "learning_rate": 0.2, "penalty": 0.01},
+        size=128,
+        group_size=2048,
+        penalty=0.02,
+        xla=True,
+    ),
 }
 
 

@@ -126,8 +126,7 @@ def make_model(graph: Graph, settings: Settings, seed: int) -> ERModel:
         "random_seed": seed,
     }
     if settings.inverse:
-        kind = penalty if settings.penalty else "no"
-        return ComplEx(**options, regularizer=kind, regularizer_kwargs={})
+        return ComplEx(**options, regularizer=penalty, regularizer_kwargs={})
     for table in ("entity", "relation") if settings.penalty else ():
         options[f"{table}_representations_kwargs"] = {"regularizer": penalty}
     return DistMult(**options, entity_constrainer=None, regularizer=None)
