@@ -115,7 +115,7 @@ def test_other_kinds_of_program_learn(program, facts, options):
 
 def test_settings_follow_the_plan_and_the_graph():
     def chosen(source, candidates):
-        profile = LayerFactory(None, None, {"source": source}).profile(FACTS)
+        profile = LayerFactory(None, None, {"source": source}, {}).profile(FACTS)
         return Settings.choose(profile, 100_000, candidates)
 
     product = ":- set_index_range(d,256).\np(A,B,C) :- tensor(x(A),[d]), tensor(y(B),[d]), "
