@@ -79,6 +79,7 @@ class ProgramProfile:
         multilinear = all(dropout_rate(x) is not None for x in operators)
         linear = multilinear and not any(rule.construct for rule in equations.graph.rules)
         weights = [x for x in layout.tensors.values() if not (x.constant or x.constraint)]
+        plain = [x for x in tables if x.constraint is None]
         invertible = list(roles.values())[:3] == ["lookup"] * 3
         return cls(
             answers,
@@ -86,8 +87,8 @@ class ProgramProfile:
             invertible,
             multilinear=multilinear,
             degree=_degree(equations, {x.name for x in tables}),
-            tables=tuple(x.name for x in tables if x.constraint is None),
-            complex_axis=_complex_axis(layout, [x for x in tables if x.constraint is None]),
+            tables=tuple(x.name for x in plain),
+            complex_axis=_complex_axis(layout, plain),
             work_a_pair=max(1, sum(x.cost + _ENTRY_WORK * x.size for x in crossed) / pairs),
             entries_a_pair=max([pairs, *(x.size for x in crossed)]) / pairs,
             entries_a_row=max([_ROWS, *widths]) / _ROWS,
