@@ -51,8 +51,9 @@ def quality(args: argparse.Namespace) -> dict[str, Any]:
             facts, test = written({"facts": other.train, "rows": pd.concat(other[1:])}, folder)
             options = ["--known", facts, "--facts", f"fact={facts}"]
         if args.rows:
-            (test,) = written({"sample": data.test.sample(args.rows, random_state=0)}, folder)
-            options += ["--known", Path(folder, "test.csv")]
+            options += ["--known", test]
+            sample = pd.read_csv(test, dtype=str, keep_default_na=False)
+            (test,) = written({"sample": sample.sample(args.rows, random_state=0)}, folder)
         start = time.perf_counter()
         metrics = fresh(*COMMAND, "evaluate", model, test, "--json", *options)
     return {
