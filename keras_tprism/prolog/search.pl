@@ -3,6 +3,7 @@
 :- use_module(calls).
 :- use_module(compiler).
 :- use_module(interning).
+:- use_module(watchdog).
 
 /** <module> Tabled search that writes the explanation graph as it goes.
 
@@ -103,6 +104,7 @@ numbered(Counter, Key, Number, New) :-
 
 node_number(Key, Name-Arguments, Node, New) :-
     numbered(nodes, Key, Node, New),
+    admit_node(Node),
     (   New == true,
         labelled
     ->  Goal =.. [Name|Arguments],

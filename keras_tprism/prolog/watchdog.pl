@@ -1,4 +1,4 @@
-:- module(watchdog, [start_watchdog/2, next_goal/1, exhausted/2]).
+:- module(watchdog, [start_watchdog/2, next_goal/1, admit_node/1, exhausted/2]).
 :- use_module(reply).
 :- use_module(calls).
 :- use_module(compiler).
@@ -14,10 +14,10 @@ recursive predicate on the stack; the one noted most often gets the blame.
 %!  start_watchdog(+Seconds, +Nodes) is det.
 start_watchdog(Seconds, Nodes) :-
     next_goal(-1),
+    nb_setval(graph_size, Nodes),
     thread_self(Searcher),
-    thread_create(( repeat, sleep(0.05), thread_signal(Searcher, watchdog:tick(Seconds, Nodes)),
-                    fail
-                  ), _, [detached(true)]).
+    thread_create(( repeat, sleep(0.05), thread_signal(Searcher, watchdog:tick(Seconds)), fail ),
+                  _, [detached(true)]).
 
 %!  next_goal(+Row) is det.
 %   Restarts the clock, which runs for each goal by itself.
@@ -25,20 +25,24 @@ next_goal(Row) :-
     get_time(Now),
     nb_setval(watched, Row-Now).
 
-tick(Seconds, Nodes) :-
+%!  admit_node(+Number) is det.
+%   Nodes are numbered from 0. Each is checked, so that the limit does not depend on the clock.
+admit_node(Number) :-
+    nb_getval(graph_size, Nodes),
+    ( Number < Nodes -> true ; note_growing, exhausted(graph_size, Nodes) ).
+
+tick(Seconds) :-
     put_char(pulse, '.'),
     flush_output(pulse),
-    nb_getval(watched, Row-Start),
-    prolog_current_frame(Frame),
-    ( growing(Frame, 200, Predicate) -> assertz(sample(Row, Predicate)) ; true ),
+    note_growing,
+    nb_getval(watched, _-Start),
     get_time(Now),
-    flag(nodes, Count, Count),
-    (   Now - Start > Seconds
-    ->  exhausted(search_seconds, Seconds)
-    ;   Count > Nodes
-    ->  exhausted(graph_size, Nodes)
-    ;   true
-    ).
+    ( Now - Start > Seconds -> exhausted(search_seconds, Seconds) ; true ).
+
+note_growing :-
+    nb_getval(watched, Row-_),
+    prolog_current_frame(Frame),
+    ( growing(Frame, 200, Predicate) -> assertz(sample(Row, Predicate)) ; true ).
 
 growing(Frame, Depth, Predicate) :-
     (   prolog_frame_attribute(Frame, predicate_indicator, Module:Name/Arity),

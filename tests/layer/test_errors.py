@@ -185,6 +185,13 @@ def test_each_limit_is_named(limit, source, name):
     assert name in str(caught.value)
 
 
+def test_the_graph_size_holds_however_quick_the_search():
+    source = "n(0) :- scalar(1). n(N) :- N > 0, M is N-1, n(M), scalar(2). p :- n(8)."
+    assert TPrismLayer(source=source, limits=tp.Limits(graph_size=10)).query("p") == 256
+    with pytest.raises(tp.ProgramError, match="graph_size=9 while n/1"):
+        TPrismLayer(source=source, limits=tp.Limits(graph_size=9))
+
+
 @pytest.mark.parametrize("semiring", ["real", "log"])
 @pytest.mark.parametrize("weight", [1.0, 1.5])
 def test_divergence_is_an_error(weight, semiring):
