@@ -9,6 +9,7 @@ from keras import ops
 
 from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import xp
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -74,11 +75,7 @@ class LazyAdam(LazyOptimizer):
         return [*slots, self._velocity_hats[index]] if self.amsgrad else slots
 
     def _factor(self, rate: Array) -> Array:
-        steps = ops.cast(self.iterations + 1, rate.dtype)
-        bias_1, bias_2 = (
-            1 - ops.power(ops.cast(beta, rate.dtype), steps) for beta in (self.beta_1, self.beta_2)
-        )
-        return rate * ops.sqrt(bias_2) / bias_1
+        return _corrected(rate, ops.convert_to_tensor(self.iterations), self.beta_1, self.beta_2)
 
     def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         momentum = _moving_average(state[0], gradient, self.beta_1)
@@ -100,6 +97,13 @@ class LazyAdam(LazyOptimizer):
             "epsilon": self.epsilon,
             "amsgrad": self.amsgrad,
         }
+
+
+@xp.fused
+def _corrected(rate: Array, done: Array, *betas: float) -> Array:
+    steps = ops.cast(done + 1, rate.dtype)
+    bias_1, bias_2 = (1 - ops.power(ops.cast(beta, rate.dtype), steps) for beta in betas)
+    return rate * ops.sqrt(bias_2) / bias_1
 
 
 def _moving_average(average: Array, value: Array, decay: float) -> Array:

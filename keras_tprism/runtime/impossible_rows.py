@@ -16,7 +16,7 @@ from keras_tprism.runtime.executable import Executable
 
 def refuse_impossible(executable: Executable, table: Array | None, logarithms: Array) -> None:
     """Raises if a row of the encoded `table` has the logarithm of zero as its value."""
-    possible = ops.not_equal(ops.reshape(logarithms, (-1,)), -math.inf)
+    possible = ops.reshape(ops.not_equal(logarithms, -math.inf), (-1,))
     rows = ops.zeros((1, 0)) if table is None else table
     xp.require_each(possible, partial(_error, executable), rows)
 

@@ -75,6 +75,14 @@ def _split(array: Array) -> Sequence[Array]:
     return ops.unstack(array, 2, axis=-1)
 
 
+@xp.fused
+def _logarithm(array: Array) -> Array:
+    mantissa, power = Log.parts(array)
+    zero = ops.equal(mantissa, 0)
+    value = ops.log(ops.where(zero, ops.ones_like(mantissa), mantissa)) + power * math.log(2)
+    return ops.where(zero, ops.full_like(value, -math.inf), value)
+
+
 class Log(Real):
     """Numbers as a mantissa and a power of two, which neither underflow nor lose digits.
 
@@ -138,10 +146,7 @@ class Log(Real):
         return _pair(1 / mantissa, -power)
 
     def result(self, array: Array) -> Array:
-        mantissa, power = self.parts(array)
-        zero = ops.equal(mantissa, 0)
-        value = ops.log(ops.where(zero, ops.ones_like(mantissa), mantissa)) + power * math.log(2)
-        return ops.where(zero, ops.full_like(value, -math.inf), value)
+        return _logarithm(array)
 
     def multiply(self, a: Array, b: Array) -> Array:
         (mantissa, power), (other, its_power) = self.parts(a), self.parts(b)

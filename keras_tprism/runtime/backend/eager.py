@@ -209,6 +209,7 @@ def when(condition: Array, listener: Callable[..., None], *arrays: Array) -> Non
 
 
 traced = plain_python
+fused = plain_python if _TORCH else jax.jit
 
 
 def widest(dtype: str) -> str:

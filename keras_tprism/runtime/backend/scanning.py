@@ -42,13 +42,6 @@ def counted_down(step: Callable[[Arrays, Array], Arrays], state: Arrays, count: 
     return jax.lax.fori_loop(0, count, lambda n, state: step(state, count - 1 - n), state)
 
 
-def compiled(function: Callable[..., Array]) -> Callable[..., Array]:
-    """On JAX, the function as XLA compiles it for each shape."""
-    import jax
-
-    return jax.jit(function)
-
-
 def _longer(arrays: Arrays, rows: int) -> Arrays:
     return [ops.pad(x, [[0, rows]] + [[0, 0]] * (len(x.shape) - 1)) for x in arrays]
 

@@ -266,6 +266,11 @@ def traced(function: Callable) -> Callable:
     return tf.function(function, autograph=False)
 
 
+def fused(function: Callable) -> Callable:
+    """A pure function of tensors, as one call where a step runs op by op on JAX."""
+    return function
+
+
 def widest(dtype: str) -> str:
     """The most exact type in which a layer of this type can compute."""
     return "float64"

@@ -18,7 +18,7 @@ from scipy import sparse
 from keras_tprism.equations.form import Equations
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.backend.scanning import Arrays, compiled, counted_down
+from keras_tprism.runtime.backend.scanning import Arrays, counted_down
 from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.batched.recursion import Member, Recursion
 from keras_tprism.runtime.batched.schedule import Instances, LoadedTables, Request, Schedule
@@ -133,7 +133,7 @@ class PaddedSteps:
                 return evaluate(own, tables, PaddedSchedule(plan, sizes))
 
         key = (ring, batch.rows, batch.dtype, batch.ranged, frozenset(sizes.items()))
-        kept = self._functions.setdefault(key, compiled(function))
+        kept = self._functions.setdefault(key, xp.fused(function))
         return kept([weight.value for weight in weights], dict(batch.ids), plan)
 
 
