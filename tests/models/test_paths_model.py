@@ -16,18 +16,29 @@ def by_hand(layer, facts, subject, relation, beam):
     """Each reached entity's score, by the loops that the program describes."""
     get, relu = layer.get_tensor, lambda x: np.maximum(x, 0)
     question, read, out = get(f"question({relation})"), get("read"), get("out")
-    states = {subject: question + 10 * get("start")}
+
+    def kind_of(x):
+        return np.tanh(get("plain") + sum(2 * get(f"role({r})") for s, r, _ in facts if s == x))
+
+    def scored():
+        scores = {x: relu(state @ read) @ out for x, state in states.items()}
+        return scores, sorted(scores, key=scores.get, reverse=True)[:beam]
+
+    states = {subject: question + 10 * get("start") + kind_of(subject) @ get("own")}
     for hop in range(1, 7):
-        scores, inbox = {x: relu(state @ read) @ out for x, state in states.items()}, {}
-        senders = sorted(scores, key=scores.get, reverse=True)[:beam]
+        (scores, senders), inbox = scored(), {}
         for start, kind, end in (fact for fact in facts if fact[0] in senders):
             along = get(f"step({hop},{kind})") + question @ get(f"turn({hop},{kind})")
             along += 4 * get(f"any({hop})") + 4 * get(f"same({hop})") * (kind == relation)
-            inbox[end] = inbox.get(end, 0) + states[start] * along / (1 + np.exp(-scores[start]))
+            sent = states[start] * (1 + kind_of(start) @ get(f"tint({hop - 1})"))
+            inbox[end] = inbox.get(end, 0) + sent * along / (1 + np.exp(-scores[start]))
         for x, message in inbox.items():
             mixed = message @ get(f"mix({hop})")
             states[x] = states.get(x, 0) + relu(mixed / np.sqrt(np.mean(mixed**2) + 1e-5))
-    return {x: relu(state @ read) @ out for x, state in states.items()}
+    (scores, best), suits = scored(), get("suits_any") + get(f"suits({relation})")
+    for x in best:
+        scores[x] += relu(states[x] @ get("reread") + kind_of(x) @ suits) @ get("weigh")
+    return scores
 
 
 def test_scores_are_those_of_the_loops():
