@@ -121,7 +121,6 @@ class TrainingJob:
         penalised = settings.regularization and self.profile.tables
         open_ = {
             "regularization": penalised and "regularizer" not in options,
-            "predict_relation": self.profile.relation and "loss" not in options,
             "widening": self.factory.spans,
         }
         return [name for name, is_open in open_.items() if is_open and name not in self.given]

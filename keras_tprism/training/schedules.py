@@ -20,7 +20,7 @@ from keras_tprism.training.checkpoint import State
 from keras_tprism.training.settings import Settings
 
 _STEPS_A_ROUND, _MOST_EPOCHS_A_ROUND = 100, 10
-_COOLING = 0.4  # The share of a run of epochs in which its rate falls.
+_COOLING = 0.4  # The last share of a run of epochs, which no validation can cut short.
 _ROUNDS, _WARMING, _COLDEST = 5, 1 / 30, 0.01
 
 
@@ -95,7 +95,7 @@ class Schedule(ABC):
 
 
 class Epochs(Schedule):
-    """Adagrad at a constant rate while validation gains, and then at one that falls to zero."""
+    """Adagrad at a rate that falls evenly to zero, and more steeply once validation has stalled."""
 
     unit, steps_a_call, noise, optimizer = "epoch", 8, 0.0, LazyAdagrad
 
@@ -127,7 +127,8 @@ class Epochs(Schedule):
     def heat(self, state: State, position: float, spent: float) -> float:
         start, end = self._cooling(state)
         left = (end - position) / (end - start) if end > start else 1.0
-        return max(min(1.0, left, (1 - spent) / _COOLING), _COLDEST)
+        planned = 1 - min(position, start) / self.settings.epochs
+        return max(min(planned * min(left, 1.0), 1 - spent), _COLDEST)
 
     def reached(self, position: float) -> dict[str, float]:
         return {"epoch": int(position) if position == int(position) else float(f"{position:.4g}")}

@@ -20,7 +20,7 @@ _TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 3e5
 _WORK_A_ROW = 2**20
 _ENTRIES_A_BATCH = 2**23
 # Of a network over facts. Work is counted in entries, as `ProgramProfile.work_a_row` is.
-_WORK_A_STEP, _WORK_A_RUN, _LEAST_EFFORT = 2**26, 1.5e11, 1.4e7
+_WORK_A_STEP, _WORK_A_RUN, _LEAST_EFFORT = 2**26, 1.3e11, 1.4e7
 _USUAL_PASSES, _MOST_PASSES, _FEWEST_STEPS = 1.5, 5, 200
 _MAY_BE_ZERO = ("regularization", "in_group", "reflexive")
 
@@ -109,6 +109,8 @@ class Settings:
             # In a dense graph a few entities answer most rows, and a sample often lacks them.
             in_group=float(sampled and rows >= 8 * candidates),
             reflexive=(1.0 if profile.loops else 10.0) if sampled else 0.0,
+            # It gains most where there are many relations, and only late: a trial would reject it.
+            predict_relation=profile.relation is not None,
             refit=True,
         )
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import keras
 import numpy as np
@@ -23,13 +21,10 @@ from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
-_SHARE_OF_BUDGET, _DELAY = 0.3, 12
-# Each setting's other value; the gain in merit that pays for it; and the merit from which it is not
-# tried, because most answers are then first already, and wider margins would change few ranks.
-_ALTERNATIVES: dict[str, tuple[Any, float, float]] = {
-    "predict_relation": (True, 1, math.inf),
-    "widening": (2, 1.02, 1 / 3),
-}
+_SHARE_OF_BUDGET, _DELAY = 0.3, 24
+# Twice the width must bring so much merit. Past a certain merit it is not tried, because most
+# answers are then first already, and wider margins would change few ranks.
+_GAIN_FOR_WIDTH, _WIDE_ENOUGH = 1.02, 1 / 3
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 
 
@@ -73,8 +68,7 @@ class _Trial:
         if reason == "minutes" or self._ranking is None:
             return None
         merit = steady_merit(self._ranking.margins(_RIVALS))
-        extra = " and predict_relation" * self._settings.predict_relation
-        extra += ", twice as wide" * (self._settings.widening > 1)
+        extra = ", twice as wide" * (self._settings.widening > 1)
         self._job.progress.say(f"Trial with regularization {strength:.2g}{extra}: {merit:.4f}")
         return merit
 
@@ -87,15 +81,11 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     if "regularization" in job.searched and (top := summit(trial, strength)):
         visits = 2 * len(job.rows) * settings.epochs / entities_in(job.rows)
         strength = chosen["regularization"] = for_longer(top, visits)
-    merit = trial(strength) if set(_ALTERNATIVES) & set(job.searched) else None
+    merit = trial(strength) if "widening" in job.searched else None
     del trial  # Its weights make room for the next one's.
-    for name, (value, least_gain, enough) in _ALTERNATIVES.items():
-        if name not in job.searched or not merit or merit > enough:
-            continue
-        other = replace(settings, **{name: value})
-        if found := _Trial(job, other, reserved)(strength):
-            settings, merit = (other, found) if found > least_gain * merit else (settings, merit)
-            chosen[name] = getattr(settings, name)
+    if merit and merit <= _WIDE_ENOUGH:
+        wider = _Trial(job, replace(settings, widening=2), reserved)(strength)
+        chosen |= {"widening": 2 if wider > _GAIN_FOR_WIDTH * merit else 1} if wider else {}
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
     job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
     return chosen

@@ -84,8 +84,8 @@ def test_a_run_fits_itself_into_its_minutes(monkeypatch):
     run = tp.train("distmult.pl", FACTS, minutes=0.5, epochs=1000, patience=1000, **SMALL)
     assert run.stopped == "minutes"
     assert 28 <= clock[0] <= 30
-    assert rates[:17] == [pytest.approx(run.settings.learning_rate)] * 17
-    assert rates[-1] < rates[-2] < rates[-3] < rates[0] / 3
+    even = run.settings.learning_rate * (1 - np.arange(len(rates)) / 29.1)  # 3% is for saving.
+    np.testing.assert_allclose(rates, even, atol=0.04 * rates[0])
     assert np.isnan(run.history.val_mrr.iloc[-1])
 
 

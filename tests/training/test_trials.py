@@ -73,9 +73,9 @@ def test_a_search_that_runs_out_of_time_keeps_its_best_or_nothing():
 @pytest.mark.parametrize(
     ("options", "searched"),
     [
-        ({}, ["regularization", "predict_relation"]),
-        ({"regularization": 0.5}, ["predict_relation"]),
-        ({"regularizer": "l2", "predict_relation": False}, []),
+        ({}, ["regularization"]),
+        ({"regularization": 0.5}, []),
+        ({"regularizer": "l2"}, []),
         ({"valid": False}, []),
     ],
 )
