@@ -14,8 +14,9 @@ times :-
     member([A,B,C,Sign], [[0,0,0,1], [0,1,1,1], [1,0,1,1], [1,1,0,-1]]),
     scalar(Sign), tensor(onehot(A),[a]), tensor(onehot(B),[b]), tensor(onehot(C),[c]).
 
-paths(S,R,O) :- score(6,S,R,O).
-paths(S,R,O) :- top(150-1000, O, score(6,S,R,O)), verdict(S,R,O), tensor(weigh,[j]).
+hops(6).
+paths(S,R,O) :- hops(L), score(L,S,R,O).
+paths(S,R,O) :- hops(L), top(150-1000, O, score(L,S,R,O)), verdict(L,S,R,O), tensor(weigh,[j]).
 
 % What the paths of at most L facts from S say about X, when the question is R.
 state(0,S,_,S) :- scalar(10), tensor(start,[i]).
@@ -47,7 +48,7 @@ roles(_) :- tensor(plain,[k]).
 roles(X) :- fact(X,A,_), scalar(2), tensor(role(A),[k]).
 
 % The best answers get a second look: is an entity of that kind likely to answer R?
-verdict(S,R,X) :- operator(relu), evidence(S,R,X).
-evidence(S,R,X) :- state(6,S,R,X), tensor(reread,[i,j]).
-evidence(_,_,X) :- kind(X), tensor(suits_any,[k,j]).
-evidence(_,R,X) :- kind(X), tensor(suits(R),[k,j]).
+verdict(L,S,R,X) :- operator(relu), evidence(L,S,R,X).
+evidence(L,S,R,X) :- state(L,S,R,X), tensor(reread,[i,j]).
+evidence(_,_,_,X) :- kind(X), tensor(suits_any,[k,j]).
+evidence(_,_,R,X) :- kind(X), tensor(suits(R),[k,j]).

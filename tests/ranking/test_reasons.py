@@ -109,11 +109,12 @@ def test_removing_the_best_chain_costs_more_than_removing_other_facts_nearby():
     rows = [(n, "parent", parent[n]) for n in range(size)]
     rows += [(n, "knows", other) for n in range(size) for other in random.choice(size, 2)]
     goals = [(n, "grandparent", parent[parent[n]]) for n in range(size) if parent[parent[n]] != n]
-    train, test = pd.DataFrame(rows + goals[4:]).drop_duplicates(), pd.DataFrame(goals[:4])
-    source = tp.prolog.Source.from_file("paths.pl").texts()[0].replace("score(6,", "score(2,")
+    # With the goals among the facts, the answer would be whoever lacks a grandchild.
+    train, test = pd.DataFrame(rows).drop_duplicates(), pd.DataFrame(goals[:4])
+    source = tp.prolog.Source.from_file("paths.pl").texts()[0].replace("hops(6)", "hops(2)")
     loss = tp.losses.SampledSoftmax(None)
     layer = TPrismLayer(source=source, facts={"fact": train}, hide="fact", inverse=True, loss=loss)
-    model = keras.Sequential([layer.adapt(train)])
+    model = keras.Sequential([layer.adapt(train, goals)])
     model.compile(optimizer=keras.optimizers.Adam(0.01))
     model.fit(layer.encode(goals[4:]), batch_size=16, epochs=10, verbose=0)
     stored = list(train.itertuples(index=False, name=None))
