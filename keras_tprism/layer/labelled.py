@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -12,6 +12,8 @@ from keras_tprism.equations.form import Layout, Tensor
 from keras_tprism.errors import DataError
 from keras_tprism.logic.terms import Term, readable
 from keras_tprism.logic.vocabulary import Vocabulary
+from keras_tprism.program import CompiledProgram
+from keras_tprism.program.facts import with_constant
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
@@ -44,3 +46,25 @@ def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[T
             f"any order. Received: {list(labels[:20])}"
         )
     return value.take(np.argsort(places), axis=axis)
+
+
+def last_labels(constants: Mapping[str, object] | None) -> dict[str, pd.Index]:
+    """The labels along the last axis of each constant that has any."""
+    given = (constants or {}).items()
+    return {name: x.axes[-1] for name, x in given if isinstance(x, pd.Series | pd.DataFrame)}
+
+
+def with_aligned_constants(
+    program: CompiledProgram, labels: Mapping[str, pd.Index]
+) -> CompiledProgram:
+    """The same program, where the outcomes or symbols that `last_labels` name are in order."""
+    for name in labels.keys() & program.layout.tensors.keys():
+        tensor, array = program.layout.tensors[name], program.declarations.constants[name]
+        known = program.layout.vocabularies.get(tensor.axes[-1])
+        symbols = tensor.outcomes or (known and known.symbols) or ()
+        places = pd.Series(range(len(labels[name])), labels[name])
+        order = aligned(name, places, 0, symbols) if symbols else places
+        if not order.is_monotonic_increasing:
+            rows = Vocabulary(list(symbols), closed=True) if array.ndim == 1 else None
+            program = with_constant(program, name, array[..., order.to_numpy()], rows)
+    return program

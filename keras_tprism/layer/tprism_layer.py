@@ -11,6 +11,7 @@ from keras import ops
 from keras_tprism.equations.form import Declarations
 from keras_tprism.layer.config import arguments_of, config_of
 from keras_tprism.layer.inputs import check_arguments, output_shape, split_inputs, split_masks
+from keras_tprism.layer.labelled import last_labels
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
 from keras_tprism.layer.state import LayerState, exact_dtype
@@ -147,7 +148,8 @@ class TPrismLayer(ProgramLayer):
             ByTensor("initializer", initializer, keras.initializers),
             ByTensor("regularizer", regularizer, keras.regularizers),
         )
-        self._state = LayerState(self, compiled, weights, known, SEMIRINGS[semiring])
+        ring = SEMIRINGS[semiring]
+        self._state = LayerState(self, compiled, weights, known, ring, last_labels(tensors))
         self._watch = EncodingWatch(ids_exist=stored is not None)
         self._objective = loss and Objective(loss, compiled)
 

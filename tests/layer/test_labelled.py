@@ -44,3 +44,44 @@ def test_a_table_of_numbers_and_an_axis_of_symbols_are_set_by_symbol():
     layer.set_tensor("b", pd.Series({"b": 2.0, "a": 3.0}))
     layer.set_tensor("w", pd.Series({"v": 5.0, "u": 7.0}))
     assert (layer.query("p(a,u)"), layer.query("p(b,v)")) == (21, 10)
+
+
+COIN = "values(coin,[head,tail]). toss(X) :- msw(coin,X)."
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "value", "goal"),
+    [
+        (COIN, "coin", pd.Series({"tail": 0.9, "head": 0.1}), "toss(head)"),
+        (
+            "values(e(_),[x,y]). out(S,X) :- msw(e(S),X).",
+            "e",
+            pd.DataFrame({"y": [0.9, 0.8], "x": [0.1, 0.2]}, ["a", "b"]),
+            "out(a,x)",
+        ),
+        (
+            "p(X,Y) :- tensor(m(X,Y),[]), tensor(m(Y,X),[]), scalar(0.025).",
+            "m",
+            pd.DataFrame({"b": [7, 9], "a": [2, 5]}, ["a", "b"]),
+            "p(a,a)",
+        ),
+    ],
+)
+def test_a_constant_is_read_by_its_labels(source, name, value, goal):
+    layer = tp.TPrismLayer(source=source, tensors={name: value})
+    assert layer.query(goal) == pytest.approx(0.1)
+    copy = tp.TPrismLayer.from_config(layer.get_config())
+    assert copy.query(goal) == pytest.approx(0.1)
+
+    for built in (False, True):
+        layer = tp.TPrismLayer(source=source, tensors={name: value * 0 + 0.5})
+        assert not built or layer.query(goal) != pytest.approx(0.1)
+        layer.set_tensor(name, value)
+        assert layer.query(goal) == pytest.approx(0.1)
+
+
+def test_a_constant_switch_with_a_misspelt_outcome_is_refused():
+    with pytest.raises(tp.DataError, match=r"labels for coin must be \['head', 'tail'\]"):
+        tp.TPrismLayer(source=COIN, tensors={"coin": pd.Series({"head": 0.1, "tale": 0.9})}).query(
+            "toss(head)"
+        )
