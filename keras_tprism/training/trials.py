@@ -14,13 +14,14 @@ from scipy import special
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.job import TrainingJob
+from keras_tprism.training.layer_factory import entities_in
 from keras_tprism.training.loop import Loop
 from keras_tprism.training.progress import Progress
 from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
-_SHARE_OF_BUDGET, _EPOCHS_TO_OVERFIT = 0.3, 10
+_SHARE_OF_BUDGET, _DELAY = 0.3, 24
 # Twice the width must bring so much merit. Past a certain merit it is not tried, because most
 # answers are then first already, and wider margins would change few ranks.
 _GAIN_FOR_WIDTH, _WIDE_ENOUGH = 1.02, 1 / 3
@@ -78,7 +79,8 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
     trial, strength = cache(_Trial(job, settings, reserved)), settings.regularization
     if "regularization" in job.searched and (top := summit(trial, strength)):
-        strength = chosen["regularization"] = for_longer(top, settings.epochs)
+        visits = 2 * len(job.rows) * settings.epochs / entities_in(job.rows)
+        strength = chosen["regularization"] = for_longer(top, visits)
     merit = trial(strength) if "widening" in job.searched else None
     del trial  # Its weights make room for the next one's.
     if merit and merit <= _WIDE_ENOUGH:
@@ -89,12 +91,12 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     return chosen
 
 
-def for_longer(strength: float, epochs: int) -> float:
-    """The strength for a whole run, if a trial of so many epochs liked this one best.
+def for_longer(strength: float, visits: float) -> float:
+    """The strength for a whole run, if a trial met each entity so many times.
 
-    N3 delays the rows' first growth, and pays only once the facts are being learned by heart.
+    N3 delays a row's first growth, which costs the more, the fewer updates the row then has left.
     """
-    return float(f"{strength * np.clip(_EPOCHS_TO_OVERFIT / epochs, 1, _FACTOR):.2g}")
+    return float(f"{strength * min(1 + _DELAY / visits, _FACTOR):.2g}")
 
 
 def steady_merit(margins: np.ndarray) -> float:

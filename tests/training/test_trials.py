@@ -43,8 +43,8 @@ def test_a_collapsed_trial_does_not_push_the_choice_away():
     assert summit({9.0: 0.5, 3.0: 0.4, 27.0: 0.001}.get, 9.0) == 9
 
 
-def test_a_run_gets_more_penalty_only_than_a_trial_of_few_epochs():
-    assert [for_longer(0.01, epochs) for epochs in (2, 5, 20)] == [0.03, 0.02, 0.01]
+def test_a_run_gets_more_penalty_only_than_a_trial_that_met_each_entity_seldom():
+    assert [for_longer(0.01, visits) for visits in (1, 24, 10_000)] == [0.03, 0.02, 0.01]
 
 
 def test_the_merit_hears_margins_that_change_no_rank_but_not_their_scale():
