@@ -24,6 +24,7 @@ from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
 
 _BLOCK_ENTRIES = 2**25
+_JOIN_ENTRIES = 2**24  # Of one clause. A block keeps the results of all its clauses at once.
 _MOST_ROWS, _FEWEST_ROWS = 1024, 256
 _SEARCHED_GOALS = 2_000_000
 _ORDER_KEEPING = {"linear", "sigmoid", "softmax", "log_softmax", "softplus", "exponential", "tanh"}
@@ -130,7 +131,7 @@ class Scorer:
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Joins reach all candidates in one pass. A block has as many rows as their size allows."""
         limits, log = executable.program.source.limits, PlanLog()
-        modest = replace(limits, join_size=min(limits.join_size, _BLOCK_ENTRIES))
+        modest = replace(limits, join_size=min(limits.join_size, _JOIN_ENTRIES))
         self._scores(executable, table[:1], self._ids[:1], log)
         steps = (step for _, own in log for step in own)
         width = max((x.size for x in steps if {ROW, CANDIDATE} <= set(x.output)), default=1)
