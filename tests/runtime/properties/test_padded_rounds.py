@@ -11,7 +11,7 @@ import random_programs as families
 from layer_checks import assert_agrees
 from random_cases import drawn
 
-from keras_tprism.runtime.batched import padded
+from keras_tprism.runtime.backend import xp
 
 FAMILIES = [families.numbers, families.lists]
 
@@ -22,7 +22,7 @@ def check(seed):
     options = {"semiring": "log", "signed": False, "switches": 0.4} if seed % 4 > 1 else {}
     with drawn(family, seed, operators=0, constants=0, **options) as case:
         layer = case.layer()
-        with mock.patch.object(padded, "compiled", wraps=padded.compiled) as spy:
+        with mock.patch.object(xp, "fused", wraps=xp.fused) as spy:
             for rows in (case.rows, case.proved[:1] * 7):  # The second fits the first's sizes.
                 assert_agrees(case, layer, rows, training=True)
     return spy.call_count
