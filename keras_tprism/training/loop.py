@@ -14,6 +14,7 @@ import numpy as np
 from keras_tprism.errors import TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.ranking.metrics import HITS, Ranking
+from keras_tprism.runtime.backend.memory import reused_memory
 from keras_tprism.training.checkpoint import Checkpoint, State
 from keras_tprism.training.progress import Progress
 from keras_tprism.training.schedules import Round, Schedule
@@ -148,7 +149,8 @@ class Loop:
         )
         with self._progress.bar(f"{schedule.unit.title()} {plan.last}", count, "step") as bar:
             watcher = _AfterSteps(after_steps)
-            fitted = self._model.fit(*data, shuffle=False, verbose=0, callbacks=[watcher])
+            with reused_memory():
+                fitted = self._model.fit(*data, shuffle=False, verbose=0, callbacks=[watcher])
         return {**schedule.reached(position), "loss": float(fitted.history["loss"][0])}
 
     def _record(self, figures: dict[str, float]) -> None:

@@ -8,9 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import memory
 
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
 
@@ -52,13 +54,17 @@ def each_block(
     weight = variables[0]
     values = tf.ensure_shape(gradient.values, (None, *weight.shape[1:]))  # An all-reduce loses it.
     gradient = gradient.with_values(tf.cast(values, weight.dtype))
-    if _in_xla():
-        update(summed(gradient, weight.shape[0]))
-        return
     on_cpu = tf.DeviceSpec.from_string(_handle(weight).device).device_type == "CPU"
     traced = getattr(tf.compat.v1.get_default_graph(), "experimental_acd_manager", None)
     large = math.prod(weight.shape) > _CACHED_ENTRIES
-    if on_cpu and traced and large and not tf.distribute.has_strategy():
+    past_cache = on_cpu and traced and large and not tf.distribute.has_strategy()
+    if past_cache and weight.dtype == "float32" and memory.huge_pages_on_request():
+        with tf.init_scope():
+            for each in variables:
+                memory.ask_for_huge_pages(np.from_dlpack(_own(each).read_value_no_copy()))
+    if _in_xla():
+        update(summed(gradient, weight.shape[0]))
+    elif past_cache:
         with tf.control_dependencies(_release(variables)):
             lanes = _in_lanes(gradient, update)
         with tf.control_dependencies(lanes):
@@ -162,6 +168,10 @@ def _in_xla() -> bool:
     return tf.__internal__.get_enclosing_xla_context() is not None
 
 
+def _own(variable: Variable) -> tf.Variable:
+    return variable.value if isinstance(variable, keras.Variable) else variable
+
+
 def _handle(variable: Variable) -> Array:
     """The resource of a variable; under a strategy, that of the copy being updated."""
-    return (variable.value if isinstance(variable, keras.Variable) else variable).handle
+    return _own(variable).handle
