@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from keras_tprism.equations.form import Layout, Tensor
 from keras_tprism.errors import DataError
-from keras_tprism.logic.terms import Term, readable
+from keras_tprism.logic.terms import Struct, Term, readable
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.facts import with_constant
@@ -29,9 +30,14 @@ def symbols_by_axis(tensor: Tensor, layout: Layout) -> list[Sequence[Term]]:
 
 
 def name_symbols(labels: pd.Index, symbols: Collection[Term]) -> bool:
-    """Whether any label is a symbol. Those that pandas gives by default are only positions."""
-    default = isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
-    return not default and bool((Vocabulary(list(symbols)).ids(list(labels)) >= 0).any())
+    """Whether any label is a symbol."""
+    known = Vocabulary(list(symbols))
+    return not _are_positions(labels) and bool((known.ids(list(labels)) >= 0).any())
+
+
+def _are_positions(labels: pd.Index) -> bool:
+    """Whether they are those that pandas gives by default."""
+    return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
 
 
 def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term]) -> Labelled:
@@ -48,23 +54,38 @@ def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[T
     return value.take(np.argsort(places), axis=axis)
 
 
-def last_labels(constants: Mapping[str, object] | None) -> dict[str, pd.Index]:
-    """The labels along the last axis of each constant that has any."""
+def last_labels(constants: Mapping[str, object] | None) -> dict[str, list[Term]]:
+    """The labels along the last axis of each constant that has any, as they can be saved."""
     given = (constants or {}).items()
-    return {name: x.axes[-1] for name, x in given if isinstance(x, pd.Series | pd.DataFrame)}
+    axes = {name: x.axes[-1] for name, x in given if isinstance(x, pd.Series | pd.DataFrame)}
+    return {name: list(map(_term, x)) for name, x in axes.items() if not _are_positions(x)}
 
 
-def with_aligned_constants(
-    program: CompiledProgram, labels: Mapping[str, pd.Index]
-) -> CompiledProgram:
-    """The same program, where the outcomes or symbols that `last_labels` name are in order."""
+def _term(label: object) -> Term:
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, tuple):
+        return tuple(map(_term, label))
+    return label if isinstance(label, str | int | float | Struct) else str(label)
+
+
+def with_labels(program: CompiledProgram, labels: Mapping[str, list[Term]]) -> CompiledProgram:
+    return replace(program, declarations=replace(program.declarations, labels=labels))
+
+
+def with_aligned_constants(program: CompiledProgram) -> CompiledProgram:
+    """The same program, where each constant in use has the order of the outcomes or symbols that
+    its labels name. It then has no more labels."""
+    labels = dict(program.declarations.labels)
     for name in labels.keys() & program.layout.tensors.keys():
         tensor, array = program.layout.tensors[name], program.declarations.constants[name]
         known = program.layout.vocabularies.get(tensor.axes[-1])
         symbols = tensor.outcomes or (known and known.symbols) or ()
-        places = pd.Series(range(len(labels[name])), labels[name])
+        index = pd.Index(labels.pop(name), dtype=object, tupleize_cols=False)
+        places = pd.Series(range(len(index)), index)
         order = aligned(name, places, 0, symbols) if symbols else places
         if not order.is_monotonic_increasing:
             rows = Vocabulary(list(symbols), closed=True) if array.ndim == 1 else None
             program = with_constant(program, name, array[..., order.to_numpy()], rows)
+        program = with_labels(program, labels)
     return program

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import keras
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.errors import DataError, TPrismError
 from keras_tprism.layer.inputs import fits
-from keras_tprism.layer.labelled import last_labels, with_aligned_constants
+from keras_tprism.layer.labelled import last_labels, with_aligned_constants, with_labels
 from keras_tprism.layer.weights import Weights, require_tensors
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram, Shapes
@@ -31,11 +29,7 @@ def exact_dtype(layer: keras.Layer) -> str:
 
 
 class LayerState:
-    """Kept apart from the layer, whose attributes Keras copies and searches for weights.
-
-    Args:
-        labels: Of the constants, which are put in order once the program's symbols are known.
-    """
+    """Kept apart from the layer, whose attributes Keras copies and searches for weights."""
 
     def __init__(
         self,
@@ -44,10 +38,9 @@ class LayerState:
         weights: Weights,
         operators: Operators,
         ring: Real,
-        labels: Mapping[str, pd.Index],
     ) -> None:
         self._layer, self.compiled, self.weights = layer, compiled, weights
-        self.operators, self.ring, self._labels = operators, ring, dict(labels)
+        self.operators, self.ring = operators, ring
         self.exact_dtype = exact_dtype(layer)
         self._executable: Executable | None = None
         self._refused = False  # A trace that failed for want of weights cannot be tried again.
@@ -66,7 +59,9 @@ class LayerState:
             if compiled.equations.missing:
                 self._refused = True
                 raise compiled.equations.missing
-            compiled = self._aligned(compiled)
+            if (aligned := with_aligned_constants(compiled)) is not compiled:
+                self.weights.store.set_constants(aligned.declarations.constants)
+                compiled = aligned
             grown = self.weights.update(self._layer, compiled.layout)
             if old is None or grown or not old.take_over(compiled):
                 self._executable = Executable(
@@ -75,13 +70,6 @@ class LayerState:
                 if old is not None or self._refused:
                     refresh_models(self._layer, grown)
         self.compiled = compiled
-
-    def _aligned(self, compiled: CompiledProgram) -> CompiledProgram:
-        aligned, used = with_aligned_constants(compiled, self._labels), compiled.layout.tensors
-        self._labels = {name: x for name, x in self._labels.items() if name not in used}
-        if aligned is not compiled:
-            self.weights.store.set_constants(aligned.declarations.constants)
-        return aligned
 
     def replace_data(self, compiled: CompiledProgram) -> None:
         """Moves on to other facts or constants. The weights fit them as they are."""
@@ -92,14 +80,11 @@ class LayerState:
     def set_constant(self, name: str, value: ArrayLike) -> None:
         array = arguments.constants({name: value}, self.exact_dtype)[name]
         symbols = arguments.vocabularies(None, {name: value}).get(name)
-        compiled, labels = (
-            with_constant(self.compiled, name, array, symbols),
-            last_labels({name: value}),
-        )
-        if compiled.weights and not compiled.equations.missing and name in compiled.layout.tensors:
-            compiled, labels = with_aligned_constants(compiled, labels), {}
-        self._labels = {key: x for key, x in self._labels.items() if key != name} | labels
-        self.replace_data(compiled)
+        labels = {key: x for key, x in self.compiled.declarations.labels.items() if key != name}
+        compiled = with_constant(self.compiled, name, array, symbols)
+        compiled = with_labels(compiled, labels | last_labels({name: value}))
+        ready = compiled.weights and not compiled.equations.missing
+        self.replace_data(with_aligned_constants(compiled) if ready else compiled)
 
     def prepare(self, shapes: Shapes | None = None, wait: bool = False) -> None:
         """Makes the weights. With `wait`, a layer that still needs `adapt` is left as it is."""

@@ -141,6 +141,7 @@ class TPrismLayer(ProgramLayer):
                 inverse,
                 hide,
                 inverted,
+                last_labels(tensors),
             )
             compiled = compile_program(text, goal, declarations)
         weights = Weights(
@@ -148,8 +149,7 @@ class TPrismLayer(ProgramLayer):
             ByTensor("initializer", initializer, keras.initializers),
             ByTensor("regularizer", regularizer, keras.regularizers),
         )
-        ring = SEMIRINGS[semiring]
-        self._state = LayerState(self, compiled, weights, known, ring, last_labels(tensors))
+        self._state = LayerState(self, compiled, weights, known, SEMIRINGS[semiring])
         self._watch = EncodingWatch(ids_exist=stored is not None)
         self._objective = loss and Objective(loss, compiled)
 

@@ -29,7 +29,7 @@ from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.prolog import Source
 
-FORMAT_VERSION = 3  # Earlier versions lack some fields, which take their defaults.
+FORMAT_VERSION = 4  # Earlier versions lack some fields, which take their defaults.
 
 # The names under which records are saved. They stay as they are when a class is renamed.
 _RECORDS: dict[str, type] = {
@@ -48,6 +48,7 @@ _RECORDS: dict[str, type] = {
     "Var": Var,
 }
 _RECORD_NAMES = {record: name for name, record in _RECORDS.items()}
+_DECLARED = ("ranges", "declared", "constraints", "inverse", "hide", "inverted", "labels")
 _PLAIN = {str, int, float}
 
 
@@ -69,10 +70,7 @@ def dump(compiled: CompiledProgram) -> str:
         "fallback": compiled.fallback,
         "reads_facts": compiled.reads_facts,
         "constants": dict(declarations.constants),
-        "setting": {
-            x: getattr(declarations, x)
-            for x in ("ranges", "declared", "constraints", "inverse", "hide", "inverted")
-        },
+        "setting": {name: getattr(declarations, name) for name in _DECLARED},
         **{name: getattr(equations, name) for name in ("goal", "graph", "roots", "layout")},
     }
     buffer = io.BytesIO()

@@ -104,7 +104,7 @@ numbered(Counter, Key, Number, New) :-
 
 node_number(Key, Name-Arguments, Node, New) :-
     numbered(nodes, Key, Node, New),
-    admit_node(Node),
+    ( New == true -> admit_node(Node) ; true ),
     (   New == true,
         labelled
     ->  Goal =.. [Name|Arguments],

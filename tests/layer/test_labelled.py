@@ -69,9 +69,9 @@ COIN = "values(coin,[head,tail]). toss(X) :- msw(coin,X)."
 )
 def test_a_constant_is_read_by_its_labels(source, name, value, goal):
     layer = tp.TPrismLayer(source=source, tensors={name: value})
-    assert layer.query(goal) == pytest.approx(0.1)
-    copy = tp.TPrismLayer.from_config(layer.get_config())
-    assert copy.query(goal) == pytest.approx(0.1)
+    for _ in ("before it is built", "afterwards"):
+        copy = tp.TPrismLayer.from_config(layer.get_config())
+        assert (layer.query(goal), copy.query(goal)) == pytest.approx((0.1, 0.1))
 
     for built in (False, True):
         layer = tp.TPrismLayer(source=source, tensors={name: value * 0 + 0.5})

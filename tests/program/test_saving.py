@@ -101,6 +101,11 @@ def test_a_file_of_each_format_version_opens(version):
     assert int(model.optimizer.iterations) == 1
 
 
+def test_a_layer_that_was_saved_unbuilt_keeps_the_labels_of_its_constants():
+    config = json.loads((FIXTURES / "version_4_unbuilt.json").read_text())
+    assert TPrismLayer.from_config(config).query("toss(head)") == pytest.approx(0.1)
+
+
 def test_a_newer_format_is_refused(distmult):
     with pytest.raises(tp.TPrismError, match=r"format version 99.*Upgrade"):
         TPrismLayer.from_config({**distmult().get_config(), "format_version": 99})

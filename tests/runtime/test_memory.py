@@ -1,0 +1,61 @@
+import mmap
+import platform
+import resource
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+import keras_tprism as tp
+from keras_tprism.runtime.backend import memory
+
+
+def faults_of_a_second_array():
+    for _ in range(2):
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        bytes(1) * (40 * 2**20)
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+def test_a_threads_large_array_is_reused(monkeypatch):
+    if tuple(map(int, platform.libc_ver()[1].split(".")[:2])) < (2, 35):
+        pytest.skip("an older glibc maps every array above 32 MB")
+    monkeypatch.setattr(memory.os, "environ", {})
+    with ThreadPoolExecutor(1) as thread, memory.reused_memory():
+        assert thread.submit(faults_of_a_second_array).result() < 10
+
+
+def test_a_users_own_tuning_of_malloc_stands(monkeypatch):
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "1")
+    monkeypatch.setattr(memory.ctypes, "CDLL", lambda _: pytest.fail("malloc was tuned"))
+    with memory.reused_memory():
+        pass
+
+
+def flags_at(address):
+    inside = False
+    for line in Path("/proc/self/smaps").read_text().splitlines():
+        first, *rest = line.split()
+        if not first.endswith(":"):
+            start, end = (int(x, 16) for x in first.split("-"))
+            inside = start <= address < end
+        elif inside and first == "VmFlags:":
+            return rest
+
+
+@pytest.mark.skipif(
+    keras.backend.backend() != "tensorflow" or not memory.huge_pages_on_request(),
+    reason="needs TensorFlow, and a Linux that gives huge pages on request",
+)
+def test_a_large_table_and_its_state_ask_for_huge_pages():
+    loss = tp.losses.SampledSoftmax(4)
+    layer = tp.TPrismLayer("distmult.pl", loss=loss, vocabularies={"v": 40_000, "r": 2})
+    model = keras.Sequential([layer])
+    model.compile(tp.optimizers.LazyAdagrad())
+    model.train_on_batch(np.ones((4, 3), "int32"))
+    large = [x for x in (*model.weights, *model.optimizer.variables) if x.shape[:1] == (40_000,)]
+    starts = [np.from_dlpack(x.value.read_value_no_copy()).ctypes.data for x in large]
+    assert ["hg" in flags_at(start + mmap.PAGESIZE) for start in starts] == [True, True]
