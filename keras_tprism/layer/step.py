@@ -105,7 +105,10 @@ class LayerStep:
         for name, found in batch.looked_up:
             regularizer = self._regularizer(batch.equations.layout.tensors[name])
             if regularizer is not None:
-                penalty = regularizer(found.array)
+                if type(regularizer) is keras.regularizers.L2:
+                    penalty = regularizer.l2 * xp.sum_of_squares(found.array)
+                else:
+                    penalty = regularizer(found.array)
                 share = ops.cast(batch.rows, penalty.dtype) if found.leading else 1
                 penalties.append(penalty / share)
         return penalties

@@ -1,5 +1,8 @@
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache, partial
+
 import keras
 from keras import ops
 
@@ -7,7 +10,7 @@ from keras_tprism.errors import TPrismError
 from keras_tprism.losses.labels import at_labels
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
-from keras_tprism.runtime.keras_internals import note_of
+from keras_tprism.runtime.keras_internals import get_keras_mask, note_of
 
 _SMALLEST = 1e-37
 
@@ -48,10 +51,21 @@ class NegativeLogLikelihood(keras.losses.Loss):
                 error,
             )
             values = ops.log(ops.where(ops.equal(values, 0), _SMALLEST, values))
-        return super().__call__(values, values, sample_weight)
+        plain = sample_weight is None and get_keras_mask(values) is None
+        reduced = _fused(self) if plain and type(self).call is _STOCK else super().__call__
+        return reduced(values, values, sample_weight)
 
     def call(self, y_true: Array, y_pred: Array) -> Array:
         return -ops.reshape(y_pred, (-1,))
 
     def get_config(self) -> dict[str, object]:
         return super().get_config() | {"from_logs": self.from_logs}
+
+
+_STOCK = NegativeLogLikelihood.call
+
+
+@lru_cache(maxsize=8)
+def _fused(loss: NegativeLogLikelihood) -> Callable[..., Array]:
+    """Keras's reduction is a dozen ops, which JAX would differentiate one by one in each step."""
+    return xp.fused(partial(keras.losses.Loss.__call__, loss))

@@ -78,16 +78,7 @@ class LazyAdam(LazyOptimizer):
         return _corrected(rate, ops.convert_to_tensor(self.iterations), self.beta_1, self.beta_2)
 
     def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
-        momentum = _moving_average(state[0], gradient, self.beta_1)
-        velocity = _moving_average(state[1], ops.square(gradient), self.beta_2)
-        updated = [momentum, velocity]
-        if self.amsgrad:
-            velocity = ops.maximum(state[2], velocity)
-            updated.append(velocity)
-        step, root = momentum * rate, ops.sqrt(velocity)
-        root += self.epsilon
-        step /= root
-        return step, updated
+        return _adam(gradient, state, rate, 1 - self.beta_1, 1 - self.beta_2, self.epsilon)
 
     def get_config(self) -> dict[str, object]:
         return {
@@ -106,8 +97,21 @@ def _corrected(rate: Array, done: Array, *betas: float) -> Array:
     return rate * ops.sqrt(bias_2) / bias_1
 
 
-def _moving_average(average: Array, value: Array, decay: float) -> Array:
+@xp.fused
+def _adam(
+    gradient: Array, state: list[Array], rate: Array, pull_1: float, pull_2: float, epsilon: float
+) -> tuple[Array, list[Array]]:
+    momentum = _moving_average(state[0], gradient, pull_1)
+    velocity = _moving_average(state[1], ops.square(gradient), pull_2)
+    largest = [ops.maximum(before, velocity) for before in state[2:]]
+    step, root = momentum * rate, ops.sqrt(largest[0] if largest else velocity)
+    root += epsilon
+    step /= root
+    return step, [momentum, velocity, *largest]
+
+
+def _moving_average(average: Array, value: Array, pull: float) -> Array:
     moved = value - average
-    moved *= 1 - decay  # PyTorch does these in place, which spares it two new arrays.
+    moved *= pull  # PyTorch does these in place, which spares it two new arrays.
     moved += average
     return moved

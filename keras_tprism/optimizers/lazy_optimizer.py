@@ -10,7 +10,7 @@ from keras import ops
 
 from keras_tprism.optimizers.tables import is_table
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import sparse_rows
+from keras_tprism.runtime.backend import memory, sparse_rows
 from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
 
 LearningRate: TypeAlias = (
@@ -36,6 +36,7 @@ class LazyOptimizer(OpenOptimizer):
     def build(self, variables: Sequence[keras.Variable]) -> None:
         super().build(variables)
         self._is_table = [is_table(variable) for variable in variables]
+        memory.expect_large_arrays()
 
     def _slots(self, index: int) -> list[keras.Variable]:
         """Returns the state kept for one weight. Each has the weight's rows."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import keras
 import numpy as np
 from keras import ops
 
@@ -37,8 +38,8 @@ class EncodedRows:
         for table, values in zip(self._tables, self._index(codes), strict=True):
             table.replace(values)
 
-    def checked(self, table: Array) -> tuple[dict[int, Array], Array]:
-        """The encoded columns by slot, and whether each row's ids are all in range.
+    def checked(self, table: Array) -> tuple[dict[int, Array], Array | None]:
+        """The encoded columns by slot, and whether each row's ids are in range, unless all are.
 
         An id out of range is an error. Under XLA, which cannot raise one, it is read as 0, and
         the caller must spoil that row's results.
@@ -56,25 +57,29 @@ class EncodedRows:
                 'Declare the input as keras.Input(shape, dtype="int32").'
             )
         ids, valid = {}, None
-        columns = ops.unstack(table, len(goal.columns), axis=1)
+        if xp.is_concrete(table) and keras.backend.backend() != "tensorflow":
+            lib, columns = np, list(ops.convert_to_numpy(table).T)  # Far quicker, op by op.
+        else:
+            lib, columns = ops, ops.unstack(table, len(goal.columns), axis=1)
         for n, (slot, column) in enumerate(zip(goal.columns, columns, strict=True)):
             count = counts[n]
             if structural[n]:
                 known, goals = (table.array for table in self._tables)
                 codes = -1 - xp.ints(column)
                 places = xp.search(known, codes)
-                inside = ops.convert_to_tensor(xp.take(known, places) == codes)
-                column = ops.convert_to_tensor(xp.take(goals, places))
+                inside, column = xp.take(known, places) == codes, xp.take(goals, places)
                 cause = "is not a goal that this layer has encoded"
             else:
                 least = EMPTY if slot in goal.summed else 0
-                inside = ops.logical_and(column >= least, column < count)
+                inside = lib.logical_and(column >= least, column < count)
                 cause = f"is out of range: it must be a whole number from 0 to {count - 1}"
             if dtype in _EXACT:
-                inside = ops.logical_and(inside, ops.equal(columns[n], ops.floor(columns[n])))
+                inside = lib.logical_and(inside, lib.equal(columns[n], lib.floor(columns[n])))
             _require_all(inside, columns[n], n, goal.variables[slot], cause)
-            ids[slot] = ops.cast(ops.where(inside, column, ops.zeros_like(column)), "int32")
-            valid = inside if valid is None else ops.logical_and(valid, inside)
+            if lib is ops:
+                column = ops.where(inside, column, ops.zeros_like(column))
+                valid = inside if valid is None else ops.logical_and(valid, inside)
+            ids[slot] = ops.cast(column, "int32")
         return ids, valid
 
 
@@ -83,12 +88,11 @@ def _require_all(inside: Array, ids: Array, column: int, name: str, cause: str) 
         cure = "Pass what layer.encode(frame) returns."
         return DataError(f"{what} in column {column} ({name}) {cause}. {cure}", row, column, value)
 
-    fine = ops.all(inside)
-    if not xp.is_concrete(fine):
+    if not xp.is_concrete(inside):
         signed = ops.cast(ids, "int64") if ops.dtype(ids).startswith("uint") else ids
         lowest = -ops.max(-signed)  # `min` of int64 has no GPU kernel.
-        xp.require(fine, error("An id"), lowest, ops.max(ids))
-    elif not fine:
-        row = int(ops.convert_to_numpy(inside).argmin())
-        value = ops.convert_to_numpy(ids)[row].item()
+        xp.require(ops.all(inside), error("An id"), lowest, ops.max(ids))
+    elif not np.all(inside):
+        row = int(np.argmin(inside))
+        value = np.asarray(ids)[row].item()
         raise error(f"Row {row}: the id {value}", row, value)

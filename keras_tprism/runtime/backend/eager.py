@@ -83,6 +83,10 @@ def _long(ids: Array) -> Array:
     return ops.convert_to_tensor(ids).long()
 
 
+def sum_of_squares(array: Array) -> Array:
+    return ops.sum(ops.square(array))
+
+
 def ints(values: Array) -> Array:
     return np.asarray(ops.convert_to_numpy(values) if ops.is_tensor(values) else values, np.int64)
 

@@ -43,6 +43,12 @@ def ask_for_huge_pages(array: np.ndarray) -> None:
         ctypes.CDLL(None).madvise(*span, advice)
 
 
+def expect_large_arrays() -> None:
+    """glibc reuses freed arrays up to the largest that it has met below 32 MB, and maps any
+    other anew. This shows it one, whose pages are never touched."""
+    np.empty(_USUAL[_MMAP_THRESHOLD] - _MEGABYTE, np.uint8)
+
+
 @contextmanager
 def reused_memory() -> Iterator[None]:
     """Meanwhile, what a step frees is kept for the next one, unless the user has tuned malloc.

@@ -94,6 +94,11 @@ def weighted_sum(
     return tf.ensure_shape(product(matrix, weights), [None, matrix.shape[1]])
 
 
+def sum_of_squares(array: Array) -> Array:
+    """One pass over the array and one for its gradient, where the plain ops take five."""
+    return 2 * tf.nn.l2_loss(array)
+
+
 def ints(values: Array) -> Array:
     return tf.cast(values, tf.int64)
 
