@@ -96,9 +96,11 @@ class Settings:
         regularization = min(max(round(0.2 * candidates / rows, 3), 0.01), 0.1)
         epochs = _MOST_EPOCHS if budgeted else min(round(_ROWS_A_RUN / rows), _MOST_EPOCHS)
         sampled = negatives < candidates
+        # In a dense graph a few entities answer most rows, and a sample often lacks them.
+        in_group = sampled and rows >= 8 * candidates
         return cls(
             inverse=profile.invertible,
-            negatives=negatives,
+            negatives=max(negatives // 2, _FEWEST_NEGATIVES) if in_group else negatives,
             batch_size=max(batch_size, _SMALLEST_BATCH),
             learning_rate=0.3 if profile.multilinear and profile.degree <= 3 else 0.1,
             regularization=regularization if profile.multilinear else 0.0,
@@ -106,8 +108,7 @@ class Settings:
             deviation=0.3 if profile.degree > 3 else 0.001 if profile.multilinear else 0.05,
             epochs=max(epochs, _FEWEST_EPOCHS),
             patience=5 if rows < 20_000 else 3,
-            # In a dense graph a few entities answer most rows, and a sample often lacks them.
-            in_group=float(sampled and rows >= 8 * candidates),
+            in_group=float(in_group),
             reflexive=(1.0 if profile.loops else 10.0) if sampled else 0.0,
             # It gains most where there are many relations, and only late: a trial would reject it.
             predict_relation=profile.relation is not None,
