@@ -85,6 +85,7 @@ def _job(parser: Parser) -> None:
     add("--reflexive", type=float, metavar="X", help="the weight of a fact's subject as a rival")
     add("--deviation", type=float, metavar="X", help="of the tables' initial entries")
     add("--inverse", action=_YES_OR_NO, help="learn an inverse of each relation")
+    add("--neighbourhoods", action=_YES_OR_NO, help="make a batch of a few subjects' facts")
     add("--predict-relation", action=_YES_OR_NO, help="also learn to rank each fact's relation")
     add("--widening", type=_count, metavar="N", help="the factor on sizes such as 128-512")
     add("--refit", action=_YES_OR_NO, help="train on the held-out facts too, in the last epochs")

@@ -125,6 +125,13 @@ class TrainingJob:
         }
         return [name for name, is_open in open_.items() if is_open and name not in self.given]
 
+    @property
+    def validation_cost(self) -> float:
+        """In epochs, by the pairs that each scores. With its gradient a pair costs three times."""
+        settings, entities = self.settings, entities_in(self.rows)
+        rivals = min(settings.negatives + settings.group_size * bool(settings.in_group), entities)
+        return min(len(self.valid), _MOST_RANKED) * entities / (3 * len(self.rows) * rivals)
+
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 

@@ -18,6 +18,7 @@ from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import Loop, as_model
 from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
+from keras_tprism.training.subject_batches import with_turned
 from keras_tprism.training.trials import chosen_by_trials
 
 _SHARE_STEPS, _SHARE_RATE = 150, 0.1
@@ -54,12 +55,14 @@ def run(
     job = settled(job, path)
     layer, settings = job.layer(), job.settings
     job.announce(layer)
-    rows = [layer.encode(x) for x in (job.rows, job.valid)[: 1 + settings.refit]]
-    schedule = Schedule.of(settings, job.seed, *map(len, rows))
-    ranking, seconds = job.ranking(layer), job.seconds_left()
-    loop = kind(layer, np.concatenate(rows), ranking, schedule, job.progress, seconds)
+    # A row and its inverse belong to two neighbourhoods, so the step must not pair them.
+    turned = settings.neighbourhoods and layer.program.declarations.inverse and layer.both_ways
+    layer.both_ways ^= turned
+    rows, schedule = _scheduled(job, layer, turned)
+    loop = kind(layer, rows, job.ranking(layer), schedule, job.progress, job.seconds_left())
     saved = None if path is None else saved_as(path, job.fingerprint(layer), job.chosen)
     stopped, history = loop.run(saved), loop.state.history
+    layer.both_ways ^= turned
     if stopped == "minutes" and len(history) == 1:
         warnings.warn(
             "Setting up took most of the time that `minutes` allows, so the model has hardly been "
@@ -69,6 +72,20 @@ def run(
     validated = max(history, key=lambda figures: figures.get("val_mrr", 0))
     best = validated | history[loop.state.best]  # After a refit, with the figures from before it.
     return Outcome(layer, settings, history, best, stopped, [saved.path] if saved else [])
+
+
+def _scheduled(job: TrainingJob, layer: TPrismLayer, turned: bool) -> tuple[np.ndarray, Schedule]:
+    """The encoded rows, if `turned` with their inverses, and the order of their steps."""
+    settings = job.settings
+    parts = [layer.encode(x) for x in (job.rows, job.valid)[: 1 + settings.refit]]
+    if turned:
+        parts = [with_turned(layer, part) for part in parts]
+        settings = replace(settings, batch_size=2 * settings.batch_size)
+    rows = np.concatenate(parts)
+    subjects = rows[:, 0] if settings.neighbourhoods else None
+    return rows, Schedule.of(
+        settings, job.seed, *map(len, parts), subjects=subjects, validation=job.validation_cost
+    )
 
 
 def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
@@ -18,8 +18,9 @@ import numpy as np
 from keras_tprism.optimizers import LazyAdagrad, LazyAdam
 from keras_tprism.training.checkpoint import State
 from keras_tprism.training.settings import Settings
+from keras_tprism.training.subject_batches import by_subject
 
-_STEPS_A_ROUND, _MOST_EPOCHS_A_ROUND = 100, 10
+_STEPS_A_ROUND, _MOST_EPOCHS_A_ROUND, _SHARE_TO_VALIDATE = 100, 10, 0.2
 _COOLING = 0.4  # The last share of a run of epochs, which no validation can cut short.
 _ROUNDS, _WARMING, _COLDEST = 5, 1 / 30, 0.01
 
@@ -42,17 +43,21 @@ class Round:
     refits: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Schedule(ABC):
     """Args:
     rows: How many there are to train on.
     held: How many validation rows follow them, to be trained on at the end.
+    subjects: Those of all these rows, if a batch is to hold the neighbourhoods of a few.
+    validation: What one costs, in epochs.
     """
 
     settings: Settings
     seed: int
     rows: int
     held: int = 0
+    subjects: np.ndarray | None = None
+    validation: float = 0.0
 
     unit: ClassVar[str]
     steps_a_call: ClassVar[int]
@@ -60,8 +65,8 @@ class Schedule(ABC):
     optimizer: ClassVar[type[keras.Optimizer]]
 
     @staticmethod
-    def of(settings: Settings, seed: int, rows: int, held: int = 0) -> Schedule:
-        return (Epochs if settings.steps is None else Steps)(settings, seed, rows, held)
+    def of(settings: Settings, *arguments: Any, **options: Any) -> Schedule:
+        return (Epochs if settings.steps is None else Steps)(settings, *arguments, **options)
 
     def done(self, state: State) -> int:
         return math.ceil(state.history[-1][self.unit]) if state.history else 0
@@ -91,7 +96,10 @@ class Schedule(ABC):
 
     def _shuffled(self, epochs: range, rows: int) -> np.ndarray:
         draws = (np.random.default_rng([self.seed, epoch]) for epoch in epochs)
-        return np.concatenate([random.permutation(rows) for random in draws])
+        if self.subjects is None:
+            return np.concatenate([random.permutation(rows) for random in draws])
+        subjects, group = self.subjects[:rows], self.settings.batch_size
+        return np.concatenate([by_subject(subjects, group, random) for random in draws])
 
 
 class Epochs(Schedule):
@@ -116,7 +124,8 @@ class Epochs(Schedule):
     def next_round(self, state: State, spent: float) -> Round:
         size, first = self.settings.batch_size, self.done(state)
         cooling = bool(state.history) and not self.may_stall(state, spent)
-        count = min(math.ceil(_STEPS_A_ROUND * size / self.rows), _MOST_EPOCHS_A_ROUND)
+        count = max(_STEPS_A_ROUND * size / self.rows, self.validation / _SHARE_TO_VALIDATE)
+        count = min(math.ceil(count), _MOST_EPOCHS_A_ROUND)
         last = min(first + count, self._cooling(state)[cooling])
         order = self._shuffled(range(first, last), self.rows + self.held * cooling)
         # A few rows come twice, because a short batch would be compiled anew.

@@ -41,6 +41,7 @@ class Settings:
         steps: If given, the run has so many steps of Adam, whose rate falls along a cosine.
             Otherwise it has epochs of Adagrad.
         in_group, reflexive: The hard negatives of `SamplingLoss`.
+        neighbourhoods: Whether the rows of a batch are those of a few subjects.
         predict_relation: Whether a third of the loss is for ranking each row's relation.
         widening: The factor on the size of each index whose range is a span, as `128-512` is.
         refit: Whether the last epochs also train on the rows that were held out.
@@ -62,6 +63,7 @@ class Settings:
     refit: bool = False
     minutes: float | None = None
     widening: int = 1
+    neighbourhoods: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -96,8 +98,11 @@ class Settings:
         regularization = min(max(round(0.2 * candidates / rows, 3), 0.01), 0.1)
         epochs = _MOST_EPOCHS if budgeted else min(round(_ROWS_A_RUN / rows), _MOST_EPOCHS)
         sampled = negatives < candidates
-        # In a dense graph a few entities answer most rows, and a sample often lacks them.
-        in_group = sampled and rows >= 8 * candidates
+        # A sample lacks the closest rivals: in a dense graph the few entities that answer most
+        # rows, and in a sparse one the subject's neighbours.
+        dense = rows >= 8 * candidates
+        neighbourhoods = sampled and not dense and profile.relation is not None
+        in_group = neighbourhoods or (sampled and dense)
         return cls(
             inverse=profile.invertible,
             negatives=max(negatives // 2, _FEWEST_NEGATIVES) if in_group else negatives,
@@ -113,6 +118,7 @@ class Settings:
             # It gains most where there are many relations, and only late: a trial would reject it.
             predict_relation=profile.relation is not None,
             refit=True,
+            neighbourhoods=neighbourhoods,
         )
 
     @classmethod
@@ -172,7 +178,8 @@ class Settings:
         """A run that ends much sooner, and is held back by N3 in much the same way."""
         epochs = min(_TRIAL_SHARE * self.epochs, max(round(_TRIAL_ROWS / rows), 2))
         negatives = min(self.negatives, _TRIAL_NEGATIVES)
-        return replace(self, epochs=math.ceil(epochs), negatives=negatives, in_group=0.0)
+        short = replace(self, epochs=math.ceil(epochs), negatives=negatives)
+        return replace(short, in_group=0.0, neighbourhoods=False)
 
 
 def _power_of_two(bound: float) -> int:

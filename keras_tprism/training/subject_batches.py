@@ -38,12 +38,8 @@ class Neighbourhoods(keras.utils.PyDataset):
         rows = layer.encode(frame)
         if not rows.size:
             raise DataError("There are no rows to train on.")
-        if layer.program.declarations.inverse:
-            turned = rows[:, [2, 1, 0, *range(3, rows.shape[1])]]
-            turned[:, 1] = layer.program.inverse_ids()[rows[:, 1]]
-            rows = np.concatenate([rows, turned])
+        rows = with_turned(layer, rows) if layer.program.declarations.inverse else rows
         self._rows, self._size, self._random = rows, batch_size, np.random.default_rng(seed)
-        self._subjects = np.unique(rows[:, 0], return_inverse=True)[1]
         self._group = getattr(layer.loss, "group_size", 1)
         self.on_epoch_end()
 
@@ -54,9 +50,20 @@ class Neighbourhoods(keras.utils.PyDataset):
         return (self._rows[self._order[number * self._size : (number + 1) * self._size]],)
 
     def on_epoch_end(self) -> None:
-        places = self._random.permutation(self._subjects.max() + 1)[self._subjects]
-        order = np.argsort(places + self._random.random(len(places)))
-        # A subject with many facts should get many updates, so its groups go to different batches.
-        whole = len(order) - len(order) % self._group
-        groups = self._random.permutation(order[:whole].reshape(-1, self._group))
-        self._order = np.append(groups, order[whole:])
+        self._order = by_subject(self._rows[:, 0], self._group, self._random)
+
+
+def with_turned(layer: TPrismLayer, rows: np.ndarray) -> np.ndarray:
+    """The encoded rows, and then each as its inverse."""
+    turned = rows[:, [2, 1, 0, *range(3, rows.shape[1])]]
+    turned[:, 1] = layer.program.inverse_ids()[rows[:, 1]]
+    return np.concatenate([rows, turned])
+
+
+def by_subject(subjects: np.ndarray, group: int, random: np.random.Generator) -> np.ndarray:
+    """A random order of rows, in which those of one subject stand together within each group."""
+    distinct, numbers = np.unique(subjects, return_inverse=True)
+    order = np.argsort(random.permutation(len(distinct))[numbers] + random.random(len(numbers)))
+    # A subject with many facts should get many updates, so its groups go to different batches.
+    whole = len(order) - len(order) % group
+    return np.append(random.permutation(order[:whole].reshape(-1, group)), order[whole:])
