@@ -15,7 +15,7 @@ from typing import Any
 import keras_tprism as tp
 from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
 from keras_tprism.cli.messages import describe
-from keras_tprism.cli.other_facts import other_graph_hint, replace_facts
+from keras_tprism.cli.other_facts import replace_facts
 from keras_tprism.cli.outputs import by_side, print_json, report, report_reasons
 from keras_tprism.ranking.scoring import layer_of
 from keras_tprism.training.cluster import Cluster, bytes_held, train_on_cluster
@@ -121,7 +121,7 @@ def evaluate(arguments: Namespace) -> int:
         if error.row is None:
             raise
         problem = f"{arguments.triples}, fact{str(error).removeprefix('Row')}"
-        raise tp.DataError(problem + other_graph_hint(layer, arguments)) from error
+        raise tp.DataError(problem) from error
     if arguments.ranks is not None:
         with replacing(arguments.ranks) as draft:
             tp.write_csv(ranking.rows_with(ranks), draft)
@@ -155,8 +155,7 @@ def predict(arguments: Namespace) -> int:
         )
     except tp.DataError as error:
         problem = str(error).replace("Row 'the query', column", "Argument")
-        hint = "" if error.row is None else other_graph_hint(layer, arguments)
-        raise tp.DataError(problem + hint) from error
+        raise tp.DataError(problem) from error
     if explain:
         report_reasons(answers, arguments)
     else:

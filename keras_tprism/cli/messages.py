@@ -54,6 +54,7 @@ def with_flags(text: str, command: str) -> str:
         (r"\b(header|quoted)=False", r"--no-\1"),
         (r"\bin operators=\{'(\w+)': \.\.\.\}", r"with --operator \1=FILE.keras"),
         (r"\bindex_ranges=\{'(\w+)': (\d+)\}", r"--index-range \1=\2"),
+        (r"\bcall layer\.set_facts\('(\w+)', frame\)", r"pass its facts as --facts \1=FILE"),
         (r"\bhide='(\w+)'", r"--triples-as \1"),
     ):
         text = re.sub(pattern, replacement, text)

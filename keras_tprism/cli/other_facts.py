@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 import keras_tprism as tp
@@ -37,22 +39,15 @@ def replace_facts(
     before = _entities(layer)
     for frame in rows:
         usable = layer.program.accepting(frame).encoded(frame, zeros=True, strict=False)[2]
-        layer.encode(frame[usable], unproved="zero")
+        ids = layer.encode(frame[usable], unproved="zero")
+        if frame is rows[0] and _entities(layer) > before and _strangers(layer, ids, before) > 0.5:
+            warnings.warn(
+                "Most of these rows are about entities that are in no fact. Does --facts name "
+                "their graph?",
+                stacklevel=1,
+            )
     if (count := _entities(layer)) > before:
         say(f"Of {count:,} entities, {count - before:,} are in no fact. They are candidates too.")
-
-
-def other_graph_hint(layer: tp.TPrismLayer, arguments: Namespace) -> str:
-    """What to add to the complaint about an unknown name, if the model needs no weights for it."""
-    program = layer.program
-    names, slots = list(program.equations.facts), program.goal.slots("lookup")
-    if (
-        arguments.facts
-        or not (names and slots)
-        or program.weights_by(program.vocabulary(slots[0])[0])
-    ):
-        return ""
-    return f" For the entities of another graph, pass its facts as --facts {names[0]}=FILE."
 
 
 def _name(layer: tp.TPrismLayer, predicate: str) -> str:
@@ -67,3 +62,9 @@ def _entities(layer: tp.TPrismLayer) -> int:
     """The number of symbols of the goal's last lookup."""
     program = layer.program
     return sum(program.vocabulary(slot)[0].count or 0 for slot in program.goal.slots("lookup")[-1:])
+
+
+def _strangers(layer: tp.TPrismLayer, ids: np.ndarray, known: int) -> float:
+    """The share of the rows whose last lookup is not among its first `known` symbols."""
+    goal = layer.program.goal
+    return float(np.mean(ids[:, goal.columns.index(goal.slots("lookup")[-1])] >= known))

@@ -10,12 +10,12 @@ import numpy as np
 from keras_tprism.equations.form import fact_axis
 from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import DataError
-from keras_tprism.logic.columns import Frames, Rows, columns_of, streamed
+from keras_tprism.logic.columns import Frames, Rows, streamed
 from keras_tprism.program import CompiledProgram
-from keras_tprism.program.facts import Unfinished, with_symbols_of
+from keras_tprism.program.facts import Unfinished, share_among_facts, with_symbols_of
 from keras_tprism.program.frames import goal_columns, in_goal_order
 
-_FEW_STRANGERS, _SAMPLE = 4, 64
+_FEW_STRANGERS = 4
 
 
 def adapted(
@@ -99,17 +99,8 @@ def warn_of_self_proofs(program: CompiledProgram, frame: Frames) -> None:
         return
     if not reaches(program.equations, program.goal.columns[-1]):
         return
-    rows = in_goal_order(program.goal, frame)
-    columns = columns_of(rows.iloc[:: len(rows) // _SAMPLE + 1], blanks=True)
-    for name, facts in program.equations.facts.items():
-        if facts.shape[1] != len(columns) or not len(rows):
-            continue
-        vocabularies = (
-            program.layout.vocabularies[fact_axis(name, n)] for n in range(len(columns))
-        )
-        ids = [v.ids(x.values)[x.codes] for v, x in zip(vocabularies, columns, strict=True)]
-        near = set(map(tuple, facts[np.isin(facts[:, 0], ids[0])].tolist()))
-        if near.issuperset(zip(*(x.tolist() for x in ids), strict=True)):
+    for name in program.equations.facts:
+        if share_among_facts(program, name, in_goal_order(program.goal, frame)) == 1:
             warnings.warn(
                 f"These rows are also the facts {name!r}, so in training each is its own proof. "
                 f"Pass hide={name!r} to the layer, or triples_as={name!r} to tp.train.",

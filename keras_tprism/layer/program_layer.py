@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from keras_tprism import inspection
 from keras_tprism.layer import answers, encoding, queries
 from keras_tprism.layer.objective import Objective
+from keras_tprism.layer.renumbered import NumberingWatch
 from keras_tprism.layer.state import LayerState
 from keras_tprism.layer.unencoded import EncodingWatch
 from keras_tprism.layer.weights import Weights
@@ -23,19 +24,18 @@ from keras_tprism.program.arguments import GivenTensor
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.facts import with_facts
 from keras_tprism.runtime.executable import Executable
-from keras_tprism.runtime.keras_internals import (
-    GrowingLayer,
-)
+from keras_tprism.runtime.keras_internals import GrowingLayer
 
 Unproved = Literal["error", "zero"]
 Missing = Literal["error", "sum"]
 
 
 class ProgramLayer(GrowingLayer):
-    """The base of `TPrismLayer`, which makes these three members and adds what Keras calls."""
+    """The base of `TPrismLayer`, which makes these members and adds what Keras calls."""
 
     _state: LayerState
     _watch: EncodingWatch
+    _numbering: NumberingWatch
     _objective: Objective | None
 
     @property
@@ -121,6 +121,7 @@ class ProgramLayer(GrowingLayer):
         compiled, ids = encoding.encoded(self.program, frame, zeros, drop, blanks)
         self._state.adopt(compiled)
         self._watch.ids_exist = True
+        self._numbering.note(self.program, ids)
         return ids
 
     def set_facts(self, name: str, frame: Rows) -> None:

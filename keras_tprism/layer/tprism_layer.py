@@ -14,6 +14,7 @@ from keras_tprism.layer.inputs import check_arguments, output_shape, split_input
 from keras_tprism.layer.labelled import last_labels
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
+from keras_tprism.layer.renumbered import NumberingWatch
 from keras_tprism.layer.state import LayerState, exact_dtype
 from keras_tprism.layer.step import LayerStep
 from keras_tprism.layer.unencoded import EncodingWatch
@@ -150,7 +151,7 @@ class TPrismLayer(ProgramLayer):
             ByTensor("regularizer", regularizer, keras.regularizers),
         )
         self._state = LayerState(self, compiled, weights, known, SEMIRINGS[semiring])
-        self._watch = EncodingWatch(ids_exist=stored is not None)
+        self._watch, self._numbering = EncodingWatch(ids_exist=stored is not None), NumberingWatch()
         self._objective = loss and Objective(loss, compiled)
 
     @property
@@ -205,6 +206,8 @@ class TPrismLayer(ProgramLayer):
             shape = output_shape(self.program, {slot: ops.shape(x) for slot, x in dense.items()})
             return ops.zeros((rows, *shape), self._output_dtype)
         self._watch.check(self.program)
+        if table is not None and not in_symbolic_scope():
+            self._numbering.check(self.program, xp.is_concrete(table))
         if table is not None and len(table.shape) == 1:
             table = ops.expand_dims(table, 1)
         step = LayerStep(

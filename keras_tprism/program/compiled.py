@@ -186,7 +186,7 @@ class CompiledProgram:
         known = np.ones(len(index), bool)
         for n, slot in enumerate(self.goal.columns):
             if self.goal.roles[slot] != "structural" and len(self.equations.roots):
-                ids[:, n], found = column_ids(columns[slot], *self.vocabulary(slot), strict, blanks)
+                ids[:, n], found = self._ids(slot, columns[slot], strict, blanks)
                 known &= found
         empty = compress(self.goal.columns, (ids[known] == EMPTY).any(axis=0)) if blanks else ()
         if not self.goal.slots("structural") or not len(index):
@@ -202,6 +202,21 @@ class CompiledProgram:
             if self.goal.roles[slot] == "structural":
                 ids[:, n] = -1 - after.codes[numbers]
         return after._summing(empty), ids, known
+
+    def _ids(
+        self, slot: int, column: Column, strict: bool, blanks: bool
+    ) -> tuple[Ints, NDArray[np.bool_]]:
+        vocabulary, bound = self.vocabulary(slot)
+        try:
+            return column_ids(column, vocabulary, bound, strict, blanks)
+        except DataError as error:
+            names = list(self.equations.facts)
+            if names and vocabulary.symbols and not self.weights_by(vocabulary):
+                cure = (
+                    f"For the entities of another graph, call layer.set_facts({names[0]!r}, frame)."
+                )
+                error.args = (f"{error} {cure}",) if "unknown symbol" in str(error) else error.args
+            raise
 
     def _with_goals(
         self,

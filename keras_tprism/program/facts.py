@@ -14,7 +14,7 @@ import pandas as pd
 from keras_tprism.equations.form import Constant, Layout, fact_axis
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
-from keras_tprism.logic.columns import Column, FactTable, Rows
+from keras_tprism.logic.columns import Column, FactTable, Rows, columns_of
 from keras_tprism.logic.graph import Graph, Ints
 from keras_tprism.logic.terms import Struct
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
@@ -23,7 +23,7 @@ from keras_tprism.program.compiled import CompiledProgram
 
 Searched: TypeAlias = tuple[Graph, Ints]
 
-_SAMPLE = 1000
+_SAMPLE, _FEW_ROWS = 1000, 64
 
 
 class Unfinished(DataError):
@@ -108,6 +108,18 @@ def _warn_of_swapped_columns(name: str, old: FactTable, new: FactTable) -> None:
                 stacklevel=4,
             )
             return
+
+
+def share_among_facts(program: CompiledProgram, name: str, rows: pd.DataFrame) -> float:
+    """Of a sample of the rows, the share that are joined facts of this name."""
+    facts = program.equations.facts.get(name)
+    if facts is None or facts.shape[1] != rows.shape[1] or not len(rows):
+        return 0.0
+    columns = columns_of(rows.iloc[:: len(rows) // _FEW_ROWS + 1], blanks=True)
+    vocabularies = (program.layout.vocabularies[fact_axis(name, n)] for n in range(len(columns)))
+    ids = [v.ids(x.values)[x.codes] for v, x in zip(vocabularies, columns, strict=True)]
+    near = set(map(tuple, facts[np.isin(facts[:, 0], ids[0])].tolist()))
+    return float(np.mean([row in near for row in zip(*(x.tolist() for x in ids), strict=True)]))
 
 
 def with_symbols_of(program: CompiledProgram, facts: Mapping[str, Rows]) -> CompiledProgram:
@@ -228,4 +240,5 @@ def _require_same_weights(before: CompiledProgram, after: CompiledProgram, cure:
             if not unknown:
                 raise DataError(f"The rows of {name} would be for other symbols. {cure}")
             symbol = min(unknown, key=lambda x: isinstance(x, Struct))  # Not its inverse.
-            raise DataError(f"{name} has no row for the symbol {symbol!r}. {cure}", value=symbol)
+            problem = f"The model's weight {name} has learned nothing of the new symbol {symbol!r}."
+            raise DataError(f"{problem} {cure}", value=symbol)

@@ -17,11 +17,13 @@ from keras_tprism.logic.columns import Rows, Tables, as_frame, frames_of
 from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term
 from keras_tprism.program.arguments import chosen
+from keras_tprism.program.facts import share_among_facts
 from keras_tprism.program.frames import in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Block, Scorer, layer_of
 
 HITS = (1, 3, 10)
+_FEW_FACTS = 0.25
 
 
 class RankingOptions(TypedDict, total=False):
@@ -61,6 +63,13 @@ class Ranking:
             )
         if not len(self.frame):
             raise DataError("There are no rows to rank.")
+        hide = compiled.declarations.hide
+        if hide and (share := share_among_facts(compiled, hide, self.frame)) > _FEW_FACTS:
+            warnings.warn(
+                f"About {share:.0%} of these rows are among the model's facts {hide!r}. Only in "
+                "training is a row hidden from itself, so their ranks measure no prediction.",
+                stacklevel=3,
+            )
         among = listed(candidates)
         self._symbols = symbols = Symbols(compiled, self.frame, among)
         own, prepared = symbols.rows(symbols.queries), {}

@@ -173,7 +173,8 @@ class Loop:
         line = f"{schedule.unit.title()} {figures[schedule.unit]:>3}  {figures['seconds']:4.0f} s"
         line += f"  loss {figures['loss']:.4f}"
         if mrr is not None:
-            line += f"  validation MRR {mrr:.4f}{'  best' * best}"
+            line += f"  validation MRR {mrr:.4f}"
+            line += "  best" if mrr == highest else "  kept" * best
         self._progress.say(line)
 
     def _after_steps(self, loss: float, reached: int) -> None:

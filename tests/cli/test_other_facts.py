@@ -73,6 +73,11 @@ def test_mistakes_have_a_cure_on_the_command_line(command, line, message):
     assert message in shown.err and "adapt" not in shown.err
 
 
+def test_the_wrong_graph_and_a_graph_with_the_test_rows_get_a_warning(command):
+    assert "in no fact. Does" in command("evaluate m.keras more.tsv --facts fact=valid.tsv").err
+    assert "100% of these rows" in command("evaluate m.keras more.tsv --facts fact=more.tsv").err
+
+
 def test_only_rows_with_an_unknown_relation_are_dropped(command):
     shown = command("evaluate m.keras strange.tsv --facts fact=more.tsv --unknown drop --json")
     assert json.loads(shown.out)["dropped"] == 1

@@ -137,7 +137,7 @@ def test_entities_with_weights_stay():
     before = layer.get_tensor("v")
     layer.set_facts("known", OLD[:1])
     assert layer.symbols("O") == list("abcd") and (layer.get_tensor("v") == before).all()
-    with pytest.raises(DataError, match="v has no row for the symbol 'x'"):
+    with pytest.raises(DataError, match="weight v has learned nothing of the new symbol 'x'"):
         layer.set_facts("known", NEW)
 
 
@@ -248,3 +248,29 @@ def test_facts_with_two_columns_swapped_get_a_warning(facts, swapped, recwarn):
     layer = TPrismLayer(source="p(X) :- likes(X,_), tensor(w,[]).", facts={"likes": old})
     layer.set_facts("likes", frame(facts))
     assert any("columns 1 and 2 trade places" in str(x.message) for x in recwarn) == swapped
+
+
+def test_rows_that_were_encoded_before_the_symbols_were_numbered_anew_get_a_warning():
+    layer = rules()
+    model, old = keras.Sequential([layer]), layer.encode(OLD)
+    layer.set_facts("fact", pd.concat([OLD, frame("0 p a")]))
+    with pytest.warns(UserWarning, match="encoded before set_facts"):
+        layer(old.copy())
+    new = layer.encode(OLD)
+    assert (new != old).any()
+    with pytest.warns(UserWarning, match="encoded before set_facts"):
+        model.predict(old[:2], verbose=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        layer.set_facts("fact", pd.concat([OLD, frame("0 p a, d q z")]))  # Every id stays.
+        layer(new)
+
+
+def test_rows_of_another_graph_are_pointed_to_set_facts_and_its_own_facts_are_no_test():
+    layer = rules()
+    with pytest.raises(DataError, match=r"unknown symbol 'x'.*set_facts\('fact', frame\)"):
+        tp.evaluate(layer, NEW)
+    with pytest.raises(DataError, match=r"unknown symbol 'r'.*adapt\.$"):
+        tp.evaluate(layer, frame("a r b"))
+    with pytest.warns(UserWarning, match="About 50% of these rows are among the model's facts"):
+        tp.evaluate(layer, frame("a p b, a p c"))

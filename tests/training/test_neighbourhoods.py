@@ -3,6 +3,10 @@ import numpy as np
 import pytest
 
 import keras_tprism as tp
+from keras_tprism.training import loop
+from keras_tprism.training.checkpoint import State
+from keras_tprism.training.schedules import Schedule
+from keras_tprism.training.settings import Settings
 
 
 class Recording(tp.losses.SamplingLoss):
@@ -51,3 +55,25 @@ def test_a_goals_own_subject_is_a_negative_unless_it_is_the_answer(triples, dist
     weights = loss.given["weights"] / loss.given["weights"][:, :2].max(axis=1, keepdims=True)
     np.testing.assert_allclose(weights[:, 2] * 30 / 2, [3, 3, 3, 0], rtol=1e-5)
     assert Recording.from_config(loss.get_config()).reflexive == 3
+
+
+def test_train_takes_each_row_and_its_inverse_once_among_their_subjects_facts(triples, monkeypatch):
+    taken, whole = [], loop.batches
+    monkeypatch.setattr(loop, "batches", lambda rows, size: taken.append(rows) or whole(rows, size))
+    options = {"negatives": 4, "in_group": 1.0, "neighbourhoods": True, "batch_size": 16}
+    layer = tp.train("distmult.pl", triples, False, epochs=1, **options).model.layers[0]
+    assert layer.both_ways
+    rows = taken[0][: 2 * len(triples)]
+    inverses = layer.program.inverse_ids()
+    forward = layer.encode(triples).tolist()
+    assert sorted(rows.tolist()) == sorted(forward + [[o, inverses[r], s] for s, r, o in forward])
+    changes = np.count_nonzero(np.diff(rows[:, 0]))
+    assert changes <= len(set(rows[:, 0])) + len(rows) // 32
+
+
+@pytest.mark.parametrize(("validation", "epochs"), [(0.1, 1), (0.5, 3), (100, 10)])
+def test_a_costly_validation_comes_less_often(validation, epochs):
+    settings = Settings(True, 8, 10, 0.1, 0.0, 0.1, epochs=50, patience=3)
+    assert (
+        Schedule.of(settings, 0, 1000, validation=validation).next_round(State(), 0).last == epochs
+    )

@@ -121,7 +121,9 @@ def test_settings_follow_the_plan_and_the_graph():
     product = ":- set_index_range(d,256).\np(A,B,C) :- tensor(x(A),[d]), tensor(y(B),[d]), "
     product += "tensor(x(C),[d])."
     assert chosen(product, 1500).negatives == 1500
-    assert chosen(product, 50_000).negatives == 1024
+    sparse, dense = chosen(product, 50_000), chosen(product, 5000)
+    assert (sparse.negatives, sparse.in_group, sparse.neighbourhoods) == (512, 1, True)
+    assert (dense.negatives, dense.in_group, dense.neighbourhoods) == (512, 1, False)
     assert chosen(DISTANCE.replace("16", "256"), 50_000).negatives < 256
 
 
