@@ -169,7 +169,7 @@ class Loop:
                     self._restore(state.weights)
         self.state = state
         if mrr is None and old.history and "val_mrr" in old.history[-1]:
-            self._progress.say(f"Training on the {schedule.held:,} held-out rows too.")
+            self._progress.say("Training on the held-out rows too.")
         line = f"{schedule.unit.title()} {figures[schedule.unit]:>3}  {figures['seconds']:4.0f} s"
         line += f"  loss {figures['loss']:.4f}"
         if mrr is not None:
