@@ -59,3 +59,13 @@ def test_a_large_table_and_its_state_ask_for_huge_pages():
     large = [x for x in (*model.weights, *model.optimizer.variables) if x.shape[:1] == (40_000,)]
     starts = [np.from_dlpack(x.value.read_value_no_copy()).ctypes.data for x in large]
     assert ["hg" in flags_at(start + mmap.PAGESIZE) for start in starts] == [True, True]
+
+
+@pytest.mark.skipif(keras.backend.backend() != "tensorflow", reason="needs TensorFlow")
+def test_a_step_that_makes_a_large_tables_state_while_it_is_traced_runs():
+    import tensorflow as tf
+
+    table, optimizer = keras.Variable(np.ones((40_000, 64), "float32")), tp.optimizers.LazyAdagrad()
+    gradient = tf.IndexedSlices(tf.ones((1, 64)), tf.constant([3]), tf.constant(table.shape))
+    tf.function(lambda: optimizer.apply([gradient], [table]))()
+    np.testing.assert_allclose(table.numpy()[2:5, 0], [1, 0.9, 1], rtol=1e-6)

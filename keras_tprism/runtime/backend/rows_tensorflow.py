@@ -58,10 +58,8 @@ def each_block(
     traced = getattr(tf.compat.v1.get_default_graph(), "experimental_acd_manager", None)
     large = math.prod(weight.shape) > _CACHED_ENTRIES
     past_cache = on_cpu and traced and large and not tf.distribute.has_strategy()
-    if past_cache and weight.dtype == "float32" and memory.huge_pages_on_request():
-        with tf.init_scope():
-            for each in variables:
-                memory.ask_for_huge_pages(np.from_dlpack(_own(each).read_value_no_copy()))
+    if past_cache and memory.huge_pages_on_request():
+        _onto_huge_pages(variables)
     if _in_xla():
         update(summed(gradient, weight.shape[0]))
     elif past_cache:
@@ -72,6 +70,15 @@ def each_block(
     else:
         update(summed(gradient))
         _release([weight])
+
+
+def _onto_huge_pages(variables: Sequence[Variable]) -> None:
+    """Now, and not in each step. State that is made by the step being traced has no memory yet."""
+    with tf.init_scope():
+        for each in map(_own, variables):
+            on_cpu = tf.DeviceSpec.from_string(each.device).device_type == "CPU"
+            if on_cpu and each.dtype == tf.float32 and each.is_initialized():
+                memory.ask_for_huge_pages(np.asarray(memoryview(each.read_value_no_copy())))
 
 
 def _release(variables: Sequence[Variable]) -> list[tf.Operation]:
