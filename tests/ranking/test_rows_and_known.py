@@ -114,7 +114,8 @@ def test_without_plain_roles_columns_go_by_position():
 def test_training_takes_columns_by_name():
     shuffled = ROWS[["object", "subject", "relation"]]
     options = {"index_ranges": {"i": 2}, "epochs": 1, "verbose": False}
-    run = tp.train("complex_rules.pl", shuffled, TEST.to_numpy(), triples_as="known", **options)
+    with pytest.warns(UserWarning, match="100% of these rows are among the model's facts"):
+        run = tp.train("complex_rules.pl", shuffled, TEST.to_numpy(), triples_as="known", **options)
     assert run.train.equals(ROWS)
     assert set(run.model.layers[0].program.source.facts["known"].values[0]) == set(ROWS.subject)
 
