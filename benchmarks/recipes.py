@@ -109,7 +109,6 @@ WN18RR = Recipe(
     neighbourhoods=True,
 )
 RECIPES: dict[str, Recipe | PaperRecipe] = {
-    "umls": Recipe("umls", 128, None, n3=0.003, epochs=40, learning_rate=0.3, corrupt="OOOR"),
     "wn18": Recipe("wn18", size=128, negatives=1024, n3=0.05, epochs=12, learning_rate=0.2),
     "wn18rr": WN18RR,
     "wn18rr_rules": replace(WN18RR, rule_rows=40_000),
