@@ -99,8 +99,9 @@ def warn_of_self_proofs(program: CompiledProgram, frame: Frames) -> None:
         return
     if not reaches(program.equations, program.goal.columns[-1]):
         return
+    rows = in_goal_order(program.goal, frame)
     for name in program.equations.facts:
-        if share_among_facts(program, name, in_goal_order(program.goal, frame)) == 1:
+        if share_among_facts(program, name, rows) == 1:
             warnings.warn(
                 f"These rows are also the facts {name!r}, so in training each is its own proof. "
                 f"Pass hide={name!r} to the layer, or triples_as={name!r} to tp.train.",
