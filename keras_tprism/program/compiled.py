@@ -207,16 +207,10 @@ class CompiledProgram:
         self, slot: int, column: Column, strict: bool, blanks: bool
     ) -> tuple[Ints, NDArray[np.bool_]]:
         vocabulary, bound = self.vocabulary(slot)
-        try:
-            return column_ids(column, vocabulary, bound, strict, blanks)
-        except DataError as error:
-            names = list(self.equations.facts)
-            if names and vocabulary.symbols and not self.weights_by(vocabulary):
-                cure = (
-                    f"For the entities of another graph, call layer.set_facts({names[0]!r}, frame)."
-                )
-                error.args = (f"{error} {cure}",) if "unknown symbol" in str(error) else error.args
-            raise
+        names, hint = list(self.equations.facts), ""
+        if names and vocabulary.symbols and not self.weights_by(vocabulary):
+            hint = f" For the entities of another graph, call layer.set_facts({names[0]!r}, frame)."
+        return column_ids(column, vocabulary, bound, strict, blanks, hint)
 
     def _with_goals(
         self,

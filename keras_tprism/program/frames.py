@@ -107,9 +107,17 @@ def symbols_in(column: Column, blanks: bool) -> list[Term]:
 
 
 def column_ids(
-    column: Column, vocabulary: Vocabulary, bound: int | None, strict: bool, blanks: bool = False
+    column: Column,
+    vocabulary: Vocabulary,
+    bound: int | None,
+    strict: bool,
+    blanks: bool = False,
+    hint: str = "",
 ) -> tuple[Ints, np.ndarray]:
-    """Each row's id, and whether its symbol is known, which it must be if `strict`."""
+    """Each row's id, and whether its symbol is known, which it must be if `strict`.
+
+    `hint` ends the error for one that is not.
+    """
     if vocabulary.count == 0 and column.values:
         raise DataError(FORGOTTEN_ADAPT)
     ids = vocabulary.ids(column.values, bound)
@@ -119,7 +127,7 @@ def column_ids(
         ids[empty], known[empty] = EMPTY, True
     if strict and not known.all():
         first = int(np.argmin(known))
-        raise column.error(first, vocabulary.complaint(column.values[first], bound))
+        raise column.error(first, vocabulary.complaint(column.values[first], bound) + hint)
     return ids[column.codes], known[column.codes]
 
 

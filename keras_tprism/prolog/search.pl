@@ -102,11 +102,12 @@ numbered(Counter, Key, Number, New) :-
         New = true
     ).
 
-node_number(Key, Name-Arguments, Node, New) :-
+node_number(Key, Goal, Node, New) :-
     numbered(nodes, Key, Node, New),
-    ( New == true -> admit_node(Node) ; true ),
-    (   New == true,
-        labelled
+    ( New == true -> admit_node(Node), label_node(Goal) ; true ).
+
+label_node(Name-Arguments) :-
+    (   labelled
     ->  Goal =.. [Name|Arguments],
         source_text(Goal, [], Text),
         reply(label(Text))
