@@ -105,8 +105,6 @@ class TrainingJob:
         rows, budgeted = len(self.rows), "minutes" in self.given
         settings = Settings.choose(self.profile, rows, entities_in(self.rows), budgeted)
         settings = settings.overridden({**self.chosen, **self.given}, rows)
-        if "loss" in self.factory.options or not settings.in_group:  # They would be no rivals.
-            settings = replace(settings, neighbourhoods=self.given.get("neighbourhoods", False))
         possible = self.returned is not None and settings.steps is None
         return settings if possible else replace(settings, refit=False)
 

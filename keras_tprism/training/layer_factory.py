@@ -128,7 +128,7 @@ class LayerFactory:
                     "`predict_relation` needs a score that is a sum of products of embeddings, "
                     "with a subject, a relation and an object."
                 )
-            corrupt.append(profile.relation)
+            corrupt += [profile.relation] * len(profile.answers)
         filtered = profile.network and self.triples_as is not None
         return (
             self._widened(settings.widening)

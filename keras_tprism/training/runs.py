@@ -83,9 +83,8 @@ def _scheduled(job: TrainingJob, layer: TPrismLayer, turned: bool) -> tuple[np.n
         settings = replace(settings, batch_size=2 * settings.batch_size)
     rows = np.concatenate(parts)
     subjects = rows[:, 0] if settings.neighbourhoods else None
-    return rows, Schedule.of(
-        settings, job.seed, *map(len, parts), subjects=subjects, validation=job.validation_cost
-    )
+    own, held = len(parts[0]), len(rows) - len(parts[0])
+    return rows, Schedule.of(settings, job.seed, own, held, subjects, job.validation_cost)
 
 
 def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:

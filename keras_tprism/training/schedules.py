@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import keras
 import numpy as np
@@ -65,8 +65,16 @@ class Schedule(ABC):
     optimizer: ClassVar[type[keras.Optimizer]]
 
     @staticmethod
-    def of(settings: Settings, *arguments: Any, **options: Any) -> Schedule:
-        return (Epochs if settings.steps is None else Steps)(settings, *arguments, **options)
+    def of(
+        settings: Settings,
+        seed: int,
+        rows: int,
+        held: int = 0,
+        subjects: np.ndarray | None = None,
+        validation: float = 0.0,
+    ) -> Schedule:
+        kind = Epochs if settings.steps is None else Steps
+        return kind(settings, seed, rows, held, subjects, validation)
 
     def done(self, state: State) -> int:
         return math.ceil(state.history[-1][self.unit]) if state.history else 0

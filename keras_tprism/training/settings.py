@@ -42,7 +42,7 @@ class Settings:
             Otherwise it has epochs of Adagrad.
         in_group, reflexive: The hard negatives of `SamplingLoss`.
         neighbourhoods: Whether the rows of a batch are those of a few subjects.
-        predict_relation: Whether a third of the loss is for ranking each row's relation.
+        predict_relation: Whether half of the loss is for ranking each row's relation.
         widening: The factor on the size of each index whose range is a span, as `128-512` is.
         refit: Whether the last epochs also train on the rows that were held out.
         minutes: The budget of time.
@@ -98,11 +98,8 @@ class Settings:
         regularization = min(max(round(0.2 * candidates / rows, 3), 0.01), 0.1)
         epochs = _MOST_EPOCHS if budgeted else min(round(_ROWS_A_RUN / rows), _MOST_EPOCHS)
         sampled = negatives < candidates
-        # A sample lacks the closest rivals: in a dense graph the few entities that answer most
-        # rows, and in a sparse one the subject's neighbours.
-        dense = rows >= 8 * candidates
-        neighbourhoods = sampled and not dense and profile.relation is not None
-        in_group = neighbourhoods or (sampled and dense)
+        # A sample lacks the few entities that answer most rows of a dense graph.
+        in_group = sampled and rows >= 8 * candidates
         return cls(
             inverse=profile.invertible,
             negatives=max(negatives // 2, _FEWEST_NEGATIVES) if in_group else negatives,
@@ -118,7 +115,6 @@ class Settings:
             # It gains most where there are many relations, and only late: a trial would reject it.
             predict_relation=profile.relation is not None,
             refit=True,
-            neighbourhoods=neighbourhoods,
         )
 
     @classmethod

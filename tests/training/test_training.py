@@ -122,8 +122,8 @@ def test_settings_follow_the_plan_and_the_graph():
     product += "tensor(x(C),[d])."
     assert chosen(product, 1500).negatives == 1500
     sparse, dense = chosen(product, 50_000), chosen(product, 5000)
-    assert (sparse.negatives, sparse.in_group, sparse.neighbourhoods) == (512, 1, True)
-    assert (dense.negatives, dense.in_group, dense.neighbourhoods) == (512, 1, False)
+    assert (sparse.negatives, sparse.in_group) == (1024, 0)
+    assert (dense.negatives, dense.in_group) == (512, 1)
     assert chosen(DISTANCE.replace("16", "256"), 50_000).negatives < 256
 
 
