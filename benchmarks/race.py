@@ -41,6 +41,7 @@ class Race:
     learning_rate: float = 0.2
     deviation: float = 0.001
     penalty: float = 0.003
+    rowwise: bool = False
     xla: bool = False
     steps_a_call: int = 8
 
@@ -101,8 +102,8 @@ def model_of(race: Race, data: Any) -> Any:
         regularizer=(keras.regularizers.L2 if race.hinge else tp.regularizers.N3)(race.penalty),
         inverse=race.program == "complex.pl",
     )
-    model = keras.Sequential([layer.adapt(*data)])
-    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate)
+    model = keras.Sequential([keras.Input((3,), dtype="int32"), layer.adapt(*data)])
+    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate, rowwise=race.rowwise)
     model.compile(optimizer, jit_compile=race.xla, steps_per_execution=race.steps_a_call)
     return model
 
@@ -126,6 +127,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
         def on_train_batch_end(self, batch: int, logs: object) -> None:
             self.model.stop_training = stopwatch.finished()
 
+    model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
     endless = batches(rows, race.batch_size, seed).repeat()
     model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
     return stopwatch.result()

@@ -42,7 +42,7 @@ class Settings:
             Otherwise it has epochs of Adagrad.
         in_group, reflexive: The hard negatives of `SamplingLoss`.
         neighbourhoods: Whether the rows of a batch are those of a few subjects.
-        predict_relation: Whether half of the loss is for ranking each row's relation.
+        predict_relation: Whether a share of the loss is for ranking each row's relation.
         widening: The factor on the size of each index whose range is a span, as `128-512` is.
         refit: Whether the last epochs also train on the rows that were held out.
         minutes: The budget of time.

@@ -233,7 +233,7 @@ def require(condition: Array, error: Exception, *details: Array) -> None:
         if not condition:
             raise error
     elif not _compiling():
-        tf.debugging.Assert(condition, [str(error), *details], summarize=8)
+        tf.raw_ops.Assert(condition=condition, data=[str(error), *details], summarize=8)
 
 
 def require_each(fine: Array, error: Callable[[int, np.ndarray], Exception], rows: Array) -> None:
