@@ -21,7 +21,8 @@ from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
-_SHARE_OF_BUDGET, _DELAY = 0.3, 24
+_SHARE_OF_BUDGET = 0.3
+_FEW_VISITS, _MOST_RAISED = 96, 2.5
 # Twice the width must bring so much merit. Past a certain merit it is not tried, because most
 # answers are then first already, and wider margins would change few ranks.
 _GAIN_FOR_WIDTH, _WIDE_ENOUGH = 1.02, 1 / 3
@@ -94,9 +95,9 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
 def for_longer(strength: float, visits: float) -> float:
     """The strength for a whole run, if a trial met each entity so many times.
 
-    N3 delays a row's first growth, which costs the more, the fewer updates the row then has left.
+    After few updates, a row still suffers from N3's delay of its growth, and has hardly overfitted.
     """
-    return float(f"{strength * min(1 + _DELAY / visits, _FACTOR):.2g}")
+    return float(f"{strength * min(1 + _FEW_VISITS / visits, _MOST_RAISED):.2g}")
 
 
 def steady_merit(margins: np.ndarray) -> float:

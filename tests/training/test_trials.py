@@ -44,7 +44,7 @@ def test_a_collapsed_trial_does_not_push_the_choice_away():
 
 
 def test_a_run_gets_more_penalty_only_than_a_trial_that_met_each_entity_seldom():
-    assert [for_longer(0.01, visits) for visits in (1, 24, 10_000)] == [0.03, 0.02, 0.01]
+    assert [for_longer(0.01, visits) for visits in (1, 96, 10_000)] == [0.025, 0.02, 0.01]
 
 
 def test_the_merit_hears_margins_that_change_no_rank_but_not_their_scale():
