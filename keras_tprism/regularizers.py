@@ -6,7 +6,6 @@ import keras
 from keras import ops
 
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.operators import safe_sqrt
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -28,7 +27,9 @@ class N3(keras.regularizers.Regularizer):
         if self.complex_axis is None:
             return self.strength * ops.sum(ops.square(x) * ops.abs(x))
         squares = ops.sum(ops.square(x), axis=self.complex_axis)
-        return self.strength * ops.sum(squares * safe_sqrt(squares))
+        # It keeps the gradient finite at zero, in fewer passes than a test for zero takes.
+        tiny = 2.0**-24 if ops.dtype(squares) == "float16" else 2.0**-126
+        return self.strength * ops.sum(squares * ops.sqrt(squares + tiny))
 
     def get_config(self) -> dict[str, float | None]:
         return {"strength": self.strength, "complex_axis": self.complex_axis}

@@ -121,7 +121,11 @@ class Products:
         found = [site.key(n, p) for p in range(len(factor.keys))]
         same = (factor.source, *(identity for _, identity in found))
         operand: AnyOperand
-        if (rows := self._read.get(same)) is not None:
+        rows, twin = self._read.get(same), self._twin(factor, found)
+        if rows is None and twin is not None:
+            halves = ops.flip(ops.reshape(twin.array, (1, 2, -1)), 1)  # Its one quick form.
+            rows = Operand(ops.reshape(halves, twin.sizes(twin.labels)), twin.labels)
+        if rows is not None:
             operand = labelled(ops.cast(rows.array, batch.dtype), rows.leading + factor.indices)
         else:
             keys = regrouped([key for key, _ in found], opening)
@@ -133,8 +137,18 @@ class Products:
             self._read[same] = rows
             if penalised and opening is None and same not in self._counted:
                 self._counted.add(same)
-                batch.looked_up.append((factor.name, rows))
+                batch.looked_up.append((factor.name, twin or rows))  # Their penalties are equal.
         return operand
+
+    def _twin(self, factor: Factor, keys: Sequence[tuple[Operand, Hashable]]) -> Operand | None:
+        """The rows that were read for the same ids with their halves swapped. Where each row
+        comes both ways, the optimizer then has half as many rows to sum."""
+        batch = self.batch
+        for own, other in itertools.permutations(batch.swapped, 2):
+            for slot, ids in batch.ids.items():
+                if ids is other and len(keys) == 1 and keys[0][0].array is own:
+                    return self._read.get((factor.source, batch.keys(slot, None)[1]))
+        return None
 
     def evaluate(
         self,

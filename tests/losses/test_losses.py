@@ -2,10 +2,12 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from scipy.special import logsumexp, softmax
 
 import keras_tprism as tp
 from keras_tprism import TPrismLayer
+from keras_tprism.training.subject_batches import with_turned
 
 
 def rivals(every, true):
@@ -93,6 +95,43 @@ def test_inverse_relations_train_each_row_both_ways(triples, distmult, scores_of
     turned = pd.DataFrame({"s": triples.o, "r": "inverse(" + triples.r + ")", "o": triples.s})
     expected = entropy(*scores_of(layer, pd.concat([triples, turned]))).mean()
     assert loss_of(layer, layer.encode(triples)) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("program", ["distmult.pl", "complex.pl", "cp.pl", "simple.pl"])
+def test_rows_both_ways_learn_as_they_do_when_written_out(program, triples, distmult):
+    def step(both_ways):
+        layer = distmult(
+            program,
+            loss=tp.losses.SampledSoftmax(None, ["O", "R"]),
+            initializer=keras.initializers.RandomNormal(0, 0.5, seed=0),
+            regularizer=tp.regularizers.N3(0.1),
+            inverse=True,
+            both_ways=both_ways,
+        )
+        rows = layer.encode(triples[::7])
+        model = keras.Sequential([layer])
+        model.compile(keras.optimizers.SGD(1.0), run_eagerly=True)
+        loss = model.train_on_batch(rows if both_ways else with_turned(layer, rows))
+        return np.concatenate([[loss], *model.get_weights()], axis=None)
+
+    np.testing.assert_allclose(step(True), step(False), atol=1e-5)
+
+
+def test_rows_both_ways_look_each_entity_up_once(triples, distmult):
+    layer = distmult(loss=tp.losses.SampledSoftmax(5, group_size=8), inverse=True)
+    with tf.GradientTape() as tape:
+        layer(layer.encode(triples[:4]), training=True)
+        (loss,) = layer.losses
+    gradient = tape.gradient(loss, layer.executable().store.weights["v"])
+    assert len(gradient.indices) == 2 * 4 + 5
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+def test_the_gradient_of_a_modulus_cubed_is_finite_at_zero(dtype):
+    pairs = tf.Variable([[3.0, 0.0], [4.0, 0.0]], dtype=dtype)
+    with tf.GradientTape() as tape:
+        penalty = tp.regularizers.N3(1, complex_axis=-2)(pairs)
+    np.testing.assert_allclose(tape.gradient(penalty, pairs), [[45, 0], [60, 0]], rtol=2e-3)
 
 
 def test_a_table_is_regularised_on_the_rows_looked_up(triples, distmult):
