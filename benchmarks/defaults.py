@@ -17,6 +17,7 @@ from measure import fresh, report
 
 import keras_tprism as tp
 
+METRICS = ("mrr", "hits@1", "hits@10")
 COMMAND = ("-m", "keras_tprism_launcher")
 
 
@@ -38,9 +39,12 @@ def main() -> None:
             )
             seconds = time.perf_counter() - start
             known = [word for path in files.values() for word in ("--known", path)]
-            metrics = fresh(*COMMAND, "evaluate", model, files[args.rank], "--json", *known)
+            ranked = {
+                part: fresh(*COMMAND, "evaluate", model, files[part], "--json", *known)
+                for part in ("valid", "test")[: 1 + (args.rank == "test")]
+            }
         epochs = run["history"][-1]["epoch"]
-        figures = {key: metrics[key] for key in ("mrr", "hits@1", "hits@10")}
+        figures = {part: {key: own[key] for key in METRICS} for part, own in ranked.items()}
         report(data=name, **figures, seconds=seconds, epochs=epochs, settings=run["settings"])
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import keras
+import numpy as np
 import pandas as pd
 
 from keras_tprism.data import split
@@ -24,7 +25,9 @@ from keras_tprism.training.layer_factory import LayerFactory, entities_in, finge
 from keras_tprism.training.parts import Part, parts_of
 from keras_tprism.training.program_profile import ProgramProfile
 from keras_tprism.training.progress import Progress, ShownRanking
+from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
+from keras_tprism.training.subject_batches import with_turned
 
 _HELD_SHARE, _MOST_HELD, _FEW_HELD, _FEWEST_HELD = 0.05, 2000, 500, 10
 _MOST_RANKED, _FEW_RANKED, _FEWEST_RANKED, _WORK_A_RANKING = 3000, 500, 50, 5e8
@@ -101,10 +104,16 @@ class TrainingJob:
         return replace(job, deadline=start + 60 * minutes * (1 - _SHARE_TO_SAVE))
 
     @cached_property
+    def entities(self) -> int:
+        return entities_in(self.rows)
+
+    @cached_property
     def settings(self) -> Settings:
         rows, budgeted = len(self.rows), "minutes" in self.given
-        settings = Settings.choose(self.profile, rows, entities_in(self.rows), budgeted)
-        settings = settings.overridden({**self.chosen, **self.given}, rows)
+        fixed = {**self.chosen, **self.given}
+        grouped = fixed.get("neighbourhoods", False)
+        settings = Settings.choose(self.profile, rows, self.entities, budgeted, grouped)
+        settings = settings.overridden(fixed, rows)
         possible = self.returned is not None and settings.steps is None
         return settings if possible else replace(settings, refit=False)
 
@@ -119,8 +128,12 @@ class TrainingJob:
         ):
             return []
         penalised = settings.regularization and self.profile.tables
+        # Neighbours are rivals only as a group's answers, which a dense graph has other use for.
+        uniform = settings.negatives < self.entities and not settings.in_group
+        own_loss = "loss" in options or "in_group" in self.given
         open_ = {
             "regularization": penalised and "regularizer" not in options,
+            "neighbourhoods": uniform and not own_loss and self.profile.relation,
             "widening": self.factory.spans,
         }
         return [name for name, is_open in open_.items() if is_open and name not in self.given]
@@ -128,9 +141,12 @@ class TrainingJob:
     @property
     def validation_cost(self) -> float:
         """In epochs, by the pairs that each scores. With its gradient a pair costs three times."""
-        settings, entities = self.settings, entities_in(self.rows)
-        rivals = min(settings.negatives + settings.group_size * bool(settings.in_group), entities)
-        return min(len(self.valid), _MOST_RANKED) * entities / (3 * len(self.rows) * rivals)
+        pairs = min(len(self.valid), _MOST_RANKED) * self.entities
+        return pairs / (3 * self.pairs_an_epoch)
+
+    @property
+    def pairs_an_epoch(self) -> int:
+        return len(self.rows) * min(self.settings.rivals, self.entities)
 
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
@@ -152,6 +168,16 @@ class TrainingJob:
         frames = [self.rows, *(x for x in (self.valid, *self.vocabulary) if len(x))]
         settings = settings or self.settings
         return self.factory.layer(frames, self.profile, settings, self.seed, penalty)
+
+    def scheduled(self, layer: TPrismLayer, settings: Settings) -> tuple[np.ndarray, Schedule]:
+        """The encoded rows, with any inverses that the layer leaves to them, and their order."""
+        parts = [layer.encode(x) for x in (self.rows, self.valid)[: 1 + settings.refit]]
+        if settings.inverse and self.factory.both_ways and not layer.both_ways:
+            parts = [with_turned(layer, part) for part in parts]
+            settings = replace(settings, batch_size=2 * settings.batch_size)
+        rows, own = np.concatenate(parts), len(parts[0])
+        subjects, held = rows[:, 0] if settings.neighbourhoods else None, len(rows) - own
+        return rows, Schedule.of(settings, self.seed, own, held, subjects, self.validation_cost)
 
     def ranking(self, layer: TPrismLayer) -> ShownRanking | None:
         """Of as many validation rows as are affordable."""

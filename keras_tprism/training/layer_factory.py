@@ -76,6 +76,10 @@ class LayerFactory:
         factory = cls(program, name, options, spans)
         return factory, layer if name is None else factory.plain(_stand_in(width, row))
 
+    @property
+    def both_ways(self) -> bool:
+        return self.options.get("both_ways", True)
+
     def plain(self, train: pd.DataFrame, **chosen: Any) -> TPrismLayer:
         """The layer, not yet adapted."""
         options = {**chosen, **self.options}
@@ -94,7 +98,9 @@ class LayerFactory:
         profile = ProgramProfile.of(layer.adapt(sample))
         if not profile.network:
             ends = train.iloc[:, [0, min(2, train.shape[1] - 1)]].to_numpy()
-            return replace(profile, loops=bool(np.mean(ends[:, 0] == ends[:, 1]) > _FEW_LOOPS))
+            loops = bool(np.mean(ends[:, 0] == ends[:, 1]) > _FEW_LOOPS)
+            relations = train.iloc[:, 1].nunique() if profile.relation else 0
+            return replace(profile, loops=loops, relations=relations)
         inverse, start = profile.invertible, _initializers(profile, 1.0, 0)
         layer = self.plain(train, inverse=inverse, initializer=start).adapt(train)
         work = joined_work(layer, layer.encode(sample), profile.answers[-1])
@@ -128,28 +134,27 @@ class LayerFactory:
                     "`predict_relation` needs a score that is a sum of products of embeddings, "
                     "with a subject, a relation and an object."
                 )
-            many = train.iloc[:, 1].nunique() >= _MANY_RELATIONS  # Then it has more to teach.
+            many = profile.relations >= _MANY_RELATIONS  # Then it has more to teach.
             corrupt += [profile.relation] * (len(profile.answers) if many else 1)
         filtered = profile.network and self.triples_as is not None
-        return (
-            self._widened(settings.widening)
-            .plain(
-                train,
-                loss=SampledSoftmax(
-                    negatives,
-                    corrupt,
-                    settings.group_size,
-                    in_group=settings.in_group,
-                    reflexive=settings.reflexive,
-                    filtered=filtered,
-                ),
-                initializer=_initializers(profile, settings.deviation, seed),
-                regularizer=dict.fromkeys(profile.tables, penalty),
-                inverse=settings.inverse,
-                seed=seed,
-            )
-            .adapt(*frames)
+        layer = self._widened(settings.widening).plain(
+            train,
+            loss=SampledSoftmax(
+                negatives,
+                corrupt,
+                settings.group_size,
+                in_group=settings.in_group,
+                reflexive=settings.reflexive,
+                filtered=filtered,
+            ),
+            initializer=_initializers(profile, settings.deviation, seed),
+            regularizer=dict.fromkeys(profile.tables, penalty),
+            inverse=settings.inverse,
+            seed=seed,
         )
+        # A row and its inverse belong to two neighbourhoods, so the step must not pair them.
+        layer.both_ways &= not settings.neighbourhoods
+        return layer.adapt(*frames)
 
     def _widened(self, factor: int) -> LayerFactory:
         if factor == 1:

@@ -42,6 +42,7 @@ class ProgramProfile:
         longest_key: The most symbols that a key of a table has.
         work_a_row: Of a network, the entries that its joins compute for a training row.
         relation: The goal's second variable, if it is as cheap to rank as the answers are.
+        relations: How many values it has in the training rows.
         loops: Whether more than a few training rows have their subject as their object.
     """
 
@@ -60,6 +61,7 @@ class ProgramProfile:
     longest_key: int
     relation: str | None
     work_a_row: float = 0.0
+    relations: int = 0
     loops: bool = False
 
     @classmethod

@@ -18,7 +18,6 @@ from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import Loop, as_model
 from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
-from keras_tprism.training.subject_batches import with_turned
 from keras_tprism.training.trials import chosen_by_trials
 
 _SHARE_STEPS, _SHARE_RATE = 150, 0.1
@@ -55,14 +54,11 @@ def run(
     job = settled(job, path)
     layer, settings = job.layer(), job.settings
     job.announce(layer)
-    # A row and its inverse belong to two neighbourhoods, so the step must not pair them.
-    turned = settings.neighbourhoods and layer.program.declarations.inverse and layer.both_ways
-    layer.both_ways ^= turned
-    rows, schedule = _scheduled(job, layer, turned)
+    rows, schedule = job.scheduled(layer, settings)
     loop = kind(layer, rows, job.ranking(layer), schedule, job.progress, job.seconds_left())
     saved = None if path is None else saved_as(path, job.fingerprint(layer), job.chosen)
     stopped, history = loop.run(saved), loop.state.history
-    layer.both_ways ^= turned
+    layer.both_ways = job.factory.both_ways  # As a `fit` on plain rows needs it.
     if stopped == "minutes" and len(history) == 1:
         warnings.warn(
             "Setting up took most of the time that `minutes` allows, so the model has hardly been "
@@ -72,19 +68,6 @@ def run(
     validated = max(history, key=lambda figures: figures.get("val_mrr", 0))
     best = validated | history[loop.state.best]  # After a refit, with the figures from before it.
     return Outcome(layer, settings, history, best, stopped, [saved.path] if saved else [])
-
-
-def _scheduled(job: TrainingJob, layer: TPrismLayer, turned: bool) -> tuple[np.ndarray, Schedule]:
-    """The encoded rows, if `turned` with their inverses, and the order of their steps."""
-    settings = job.settings
-    parts = [layer.encode(x) for x in (job.rows, job.valid)[: 1 + settings.refit]]
-    if turned:
-        parts = [with_turned(layer, part) for part in parts]
-        settings = replace(settings, batch_size=2 * settings.batch_size)
-    rows = np.concatenate(parts)
-    subjects = rows[:, 0] if settings.neighbourhoods else None
-    own, held = len(parts[0]), len(rows) - len(parts[0])
-    return rows, Schedule.of(settings, job.seed, own, held, subjects, job.validation_cost)
 
 
 def run_parts(job: TrainingJob, path: FilePath | None) -> Outcome:

@@ -15,7 +15,9 @@ _ALL_CANDIDATES = 2048
 _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
 _GROUP, _SMALLEST_BATCH = 1024, 32
+_DENSE, _IN_GROUP, _SOME_RELATIONS = 8, 3.0, 20
 _ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
+_FEWEST_WIDE_EPOCHS = 15
 _TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 3e5
 _WORK_A_ROW = 2**20
 _ENTRIES_A_BATCH = 2**23
@@ -81,7 +83,12 @@ class Settings:
 
     @classmethod
     def choose(
-        cls, profile: ProgramProfile, rows: int, candidates: int, budgeted: bool = False
+        cls,
+        profile: ProgramProfile,
+        rows: int,
+        candidates: int,
+        budgeted: bool = False,
+        neighbourhoods: bool = False,
     ) -> Settings:
         """The defaults for so many training rows, each with so many possible answers.
 
@@ -99,21 +106,24 @@ class Settings:
         epochs = _MOST_EPOCHS if budgeted else min(round(_ROWS_A_RUN / rows), _MOST_EPOCHS)
         sampled = negatives < candidates
         # A sample lacks the few entities that answer most rows of a dense graph.
-        in_group = sampled and rows >= 8 * candidates
+        in_group = sampled and (rows >= _DENSE * candidates or neighbourhoods)
+        if in_group:  # Neighbourhoods are small, and so are the groups that hold them.
+            negatives = max(negatives // (4 if neighbourhoods else 2), _FEWEST_NEGATIVES)
+        rate = 0.4 if sampled else 0.3  # Beside a sample, an entity has fewer updates.
         return cls(
             inverse=profile.invertible,
-            negatives=max(negatives // 2, _FEWEST_NEGATIVES) if in_group else negatives,
+            negatives=negatives,
             batch_size=max(batch_size, _SMALLEST_BATCH),
-            learning_rate=0.3 if profile.multilinear and profile.degree <= 3 else 0.1,
+            learning_rate=rate if profile.multilinear and profile.degree <= 3 else 0.1,
             regularization=regularization if profile.multilinear else 0.0,
             # From a tiny start, N3 would outweigh the gradient of four factors or more.
             deviation=0.3 if profile.degree > 3 else 0.001 if profile.multilinear else 0.05,
             epochs=max(epochs, _FEWEST_EPOCHS),
             patience=5 if rows < 20_000 else 3,
-            in_group=float(in_group),
+            in_group=_IN_GROUP * in_group,
             reflexive=(1.0 if profile.loops else 10.0) if sampled else 0.0,
-            # It gains most where there are many relations, and only late: a trial would reject it.
-            predict_relation=profile.relation is not None,
+            # Its gain grows with the number of relations, and comes late: a trial would reject it.
+            predict_relation=profile.relations >= _SOME_RELATIONS,
             refit=True,
         )
 
@@ -160,7 +170,7 @@ class Settings:
         return replace(
             self,
             batch_size=max(self.batch_size // factor, _SMALLEST_BATCH),
-            epochs=max(round(self.epochs / factor**0.5), _FEWEST_EPOCHS),
+            epochs=max(round(self.epochs / factor**0.5), min(self.epochs, _FEWEST_WIDE_EPOCHS)),
             patience=self.patience * factor,
         )
 
@@ -170,12 +180,17 @@ class Settings:
         rows = self.batch_size * (1 + self.inverse)
         return min(rows, max(self.negatives, _FEWEST_NEGATIVES) if self.in_group else _GROUP)
 
+    @property
+    def rivals(self) -> int:
+        """How many a row is scored against, if there are so many."""
+        return self.negatives + self.group_size * bool(self.in_group)
+
     def for_trials(self, rows: int) -> Settings:
         """A run that ends much sooner, and is held back by N3 in much the same way."""
         epochs = min(_TRIAL_SHARE * self.epochs, max(round(_TRIAL_ROWS / rows), 2))
         negatives = min(self.negatives, _TRIAL_NEGATIVES)
         short = replace(self, epochs=math.ceil(epochs), negatives=negatives)
-        return replace(short, in_group=0.0, neighbourhoods=False)
+        return replace(short, in_group=0.0, neighbourhoods=False, refit=False)
 
 
 def _power_of_two(bound: float) -> int:

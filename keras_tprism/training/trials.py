@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import keras
 import numpy as np
@@ -14,18 +15,15 @@ from scipy import special
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.job import TrainingJob
-from keras_tprism.training.layer_factory import entities_in
 from keras_tprism.training.loop import Loop
 from keras_tprism.training.progress import Progress
-from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
 _SHARE_OF_BUDGET = 0.3
-_FEW_VISITS, _MOST_RAISED = 96, 2.5
-# Twice the width must bring so much merit. Past a certain merit it is not tried, because most
-# answers are then first already, and wider margins would change few ranks.
-_GAIN_FOR_WIDTH, _WIDE_ENOUGH = 1.02, 1 / 3
+_FEW_VISITS, _MOST_RAISED, _SAFE_STRENGTH = 96, 2.5, 0.12
+_MOSTLY, _GAIN_FOR_WIDTH = 0.5, 1.02
+_PAIRS_A_WIDEST_EPOCH, _TRIALS_A_WIDEST_RUN = 5e7, 20
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 
 
@@ -41,6 +39,12 @@ class _AdjustableN3(keras.Layer):
         return ops.cast(self.strength, rows.dtype) * self._unit(rows)
 
 
+class _Result(NamedTuple):
+    merit: float
+    first: float  # The share of answers that are ranked first.
+    seconds: float
+
+
 class _Trial:
     """A short run, which can be repeated from the same start with another strength of N3.
 
@@ -53,13 +57,14 @@ class _Trial:
         self._n3 = _AdjustableN3(job.profile.complex_axis)
         layer = job.layer(settings, self._n3.penalty)
         layer.penalty = self._n3  # JAX reads only the variables that a model has.
-        rows, self._ranking = layer.encode(job.rows), job.ranking(layer)
-        schedule = Schedule.of(settings, job.seed, len(rows))
+        (rows, schedule), self._ranking = job.scheduled(layer, settings), job.ranking(layer)
         self._loop = Loop(layer, rows, None, schedule, Progress(False))
         self._start = [ops.convert_to_numpy(variable) for variable in self._loop.variables]
+        self._results: dict[float, _Result] = {}
 
-    def __call__(self, strength: float) -> float | None:
-        """The merit of the result, or None if the time for trials runs out."""
+    def run(self, strength: float) -> _Result | None:
+        """None if the time for trials runs out."""
+        start = time.monotonic()
         for variable, value in zip(self._loop.variables, self._start, strict=True):
             variable.assign(value)
         self._n3.strength.assign(strength)
@@ -68,36 +73,66 @@ class _Trial:
             raise KeyboardInterrupt
         if reason == "minutes" or self._ranking is None:
             return None
-        merit = steady_merit(self._ranking.margins(_RIVALS))
-        extra = ", twice as wide" * (self._settings.widening > 1)
-        self._job.progress.say(f"Trial with regularization {strength:.2g}{extra}: {merit:.4f}")
-        return merit
+        margins = self._ranking.margins(_RIVALS)
+        first = float(np.mean(margins.max(axis=1) < 0))
+        result = _Result(steady_merit(margins), first, time.monotonic() - start)
+        extra = f", widening {self._settings.widening}" * (self._settings.widening > 1)
+        self._job.progress.say(
+            f"Trial with regularization {strength:.2g}{extra}: merit {result.merit:.4f}, "
+            f"Hits@1 {first:.2f}"
+        )
+        self._results[strength] = result
+        return result
+
+    def merit(self, strength: float) -> float | None:
+        return result.merit if (result := self.run(strength)) else None
+
+    def best(self, otherwise: float) -> tuple[float, _Result | None]:
+        """The best strength so far with its result. If none was tried, it runs `otherwise`."""
+        tried = self._results.items()
+        return max(tried, key=lambda x: x[1].merit) if tried else (otherwise, self.run(otherwise))
 
 
 def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     """Values for the job's open settings, as far as its budget allows."""
     settings, chosen = job.settings.for_trials(len(job.rows)), dict[str, float]()
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
-    trial, strength = cache(_Trial(job, settings, reserved)), settings.regularization
-    if "regularization" in job.searched and (top := summit(trial, strength)):
-        visits = 2 * len(job.rows) * settings.epochs / entities_in(job.rows)
-        strength = chosen["regularization"] = for_longer(top, visits)
-    merit = trial(strength) if "widening" in job.searched else None
+    trial, strength = _Trial(job, settings, reserved), settings.regularization
+    if "regularization" in job.searched and (top := summit(trial.merit, strength)):
+        visits = 2 * len(job.rows) * settings.epochs / job.entities
+        chosen["regularization"] = for_longer(top, visits)
+    strength, narrow = trial.best(strength)
     del trial  # Its weights make room for the next one's.
-    if merit and merit <= _WIDE_ENOUGH:
-        wider = _Trial(job, replace(settings, widening=2), reserved)(strength)
-        chosen |= {"widening": 2 if wider > _GAIN_FOR_WIDTH * merit else 1} if wider else {}
+    # Where most answers are first already, neither closer rivals nor wider rows change many ranks.
+    if narrow and narrow.first < _MOSTLY:
+        if "neighbourhoods" in job.searched:
+            chosen["neighbourhoods"] = True
+        wide = replace(settings, widening=2)
+        if "widening" in job.searched and (wider := _Trial(job, wide, reserved).run(strength)):
+            gains = wider.merit > _GAIN_FOR_WIDTH * narrow.merit
+            chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
-    job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
+    if said or not narrow:
+        job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
     return chosen
+
+
+def _widest(job: TrainingJob, doubled: _Result) -> int:
+    """Under N3 wider rows cost only time, so a gain from twice the width is followed to four times
+    where that is affordable."""
+    allowed = any(most > 2 * size for size, most in job.factory.spans.values())
+    in_time = job.seconds_left() > _TRIALS_A_WIDEST_RUN * doubled.seconds
+    return 4 if allowed and in_time and job.pairs_an_epoch <= _PAIRS_A_WIDEST_EPOCH else 2
 
 
 def for_longer(strength: float, visits: float) -> float:
     """The strength for a whole run, if a trial met each entity so many times.
 
     After few updates, a row still suffers from N3's delay of its growth, and has hardly overfitted.
+    But N3 is of the scores' own degree, so past some strength no row grows at all.
     """
-    return float(f"{strength * min(1 + _FEW_VISITS / visits, _MOST_RAISED):.2g}")
+    raised = strength * min(1 + _FEW_VISITS / visits, _MOST_RAISED)
+    return float(f"{max(min(raised, _SAFE_STRENGTH), strength):.2g}")
 
 
 def steady_merit(margins: np.ndarray) -> float:

@@ -10,7 +10,7 @@ import pytest
 import keras_tprism as tp
 from keras_tprism.ranking.metrics import Ranking
 from keras_tprism.ranking.scoring import Scorer
-from keras_tprism.training import loop
+from keras_tprism.training import loop, trials
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.settings import Settings
 from keras_tprism.training.trials import for_longer, steady_merit, summit
@@ -45,6 +45,10 @@ def test_a_collapsed_trial_does_not_push_the_choice_away():
 
 def test_a_run_gets_more_penalty_only_than_a_trial_that_met_each_entity_seldom():
     assert [for_longer(0.01, visits) for visits in (1, 96, 10_000)] == [0.025, 0.02, 0.01]
+
+
+def test_the_raised_penalty_stays_where_rows_still_grow():
+    assert [for_longer(strength, 1) for strength in (0.04, 0.08, 0.2)] == [0.1, 0.12, 0.2]
 
 
 def test_the_merit_hears_margins_that_change_no_rank_but_not_their_scale():
@@ -123,6 +127,54 @@ def test_a_trial_widens_rows_that_are_too_narrow(facts):
     run = tp.train(None, facts, source=SPAN.format("2-3"), **fixed)
     assert run.settings.widening == 2
     assert run.model.layers[0].get_tensor("r").shape == (4, 3, 3)
+
+
+@pytest.fixture(scope="module")
+def tree():
+    """Too many entities to score them all, with two facts each."""
+    rows = [(n, name, n // k) for n in range(2, 3000) for name, k in (("half", 2), ("third", 3))]
+    return pd.DataFrame(rows)
+
+
+def chosen_after(monkeypatch, job, first, gain):
+    """The settings if every trial ranks this share first, and twice the width gains so much."""
+
+    def run(self, strength):
+        return trials._Result(gain if self._settings.widening > 1 else 1.0, first, seconds=1.0)
+
+    monkeypatch.setattr(trials._Trial, "run", run)
+    return replace(job, chosen=trials.chosen_by_trials(job)).settings
+
+
+@pytest.mark.parametrize(
+    ("first", "gain", "options", "expected"),
+    [
+        (0.3, 1.1, {}, (True, 4)),
+        (0.3, 1.0, {}, (True, 1)),
+        (0.8, 1.1, {}, (False, 1)),
+        (0.3, 1.1, {"minutes": 0.2}, (True, 2)),
+        (0.3, 1.1, {"neighbourhoods": False, "widening": 2}, (False, 2)),
+        (0.3, 1.1, {"in_group": 0.0}, (False, 4)),
+    ],
+)
+def test_a_hard_sparse_graph_gets_closer_rivals_and_the_width_that_it_can_afford(
+    tree, monkeypatch, first, gain, options, expected
+):
+    job = TrainingJob.of(None, tree, None, source=SPAN.format("2-8"), **options)
+    settings = chosen_after(monkeypatch, job, first, gain)
+    assert (settings.neighbourhoods, settings.widening) == expected
+    assert (settings.in_group > 0) == settings.neighbourhoods
+
+
+def test_neighbourhoods_are_not_tried_where_every_entity_is_scored(facts):
+    assert "neighbourhoods" not in TrainingJob.of("distmult.pl", facts, None).searched
+    assert TrainingJob.of("distmult.pl", facts, None, neighbourhoods=True).settings.negatives == 120
+
+
+@pytest.mark.parametrize(("relations", "corrupt"), [(5, "SO"), (30, "SOR"), (120, "SORR")])
+def test_more_relations_get_more_of_the_loss(relations, corrupt):
+    rows = [(f"e{n % 7}", f"r{n % relations}", f"e{n % 11}") for n in range(240)]
+    assert TrainingJob.of("distmult.pl", rows, False).layer().loss.corrupt == list(corrupt)
 
 
 def test_only_a_span_that_the_user_left_open_is_widened(facts):
