@@ -1,4 +1,4 @@
-"""Milliseconds a training step on each Keras backend, each in a process of its own.
+"""Milliseconds a training step on each Keras backend, whose processes take turns.
 
     python benchmarks/backends.py
     python benchmarks/backends.py tables
@@ -11,9 +11,11 @@ from __future__ import annotations
 import argparse
 import importlib.util
 import os
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from measure import epoch_of, fresh, interleaved, report
+from measure import epoch_of, interleaved, report, resident
 
 # A layer, the loss for `compile`, the arrays for `fit` and the size of a batch.
 Case = tuple[object, str | None, tuple[np.ndarray, ...], int]
@@ -46,33 +48,39 @@ def tables() -> dict[str, Case]:
     return {str(entities): distmult(entities) for entities in (10_000, 1_000_000)}
 
 
-def one_backend(cases: dict[str, Case]) -> None:
+_fits: dict[str, partial] = {}
+
+
+def prepare(backend: str, cases: Callable[[], dict[str, Case]]) -> dict[str, int]:
+    """Makes the models, in a process that has not imported Keras yet. Returns each one's steps."""
+    os.environ["KERAS_BACKEND"] = backend
     import keras
 
     import keras_tprism as tp
 
-    jobs, steps = {}, {}
-    for name, (layer, loss, data, size) in cases.items():
+    steps = {}
+    for name, (layer, loss, data, size) in cases().items():
         model = keras.Sequential([layer])
         model.compile(tp.optimizers.LazyAdam(), loss)
-        jobs[name] = epoch_of(model, *data, batch_size=size)
-        steps[name] = len(data[0]) // size
-    report(**{name: 1000 * x / steps[name] for name, x in interleaved(jobs, rounds=3).items()})
+        _fits[name], steps[name] = epoch_of(model, *data, batch_size=size), len(data[0]) // size
+    return steps
+
+
+def fit(name: str) -> None:
+    _fits[name]()
 
 
 def main() -> None:
     sets = {each.__name__: each for each in (programs, tables)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="?", choices=sets, default="programs")
-    parser.add_argument("--here", action="store_true", help="only KERAS_BACKEND, in this process")
-    args = parser.parse_args()
-    if args.here:
-        return one_backend(sets[args.cases]())
-    figures = {}
-    for backend in filter(importlib.util.find_spec, ("tensorflow", "jax", "torch")):
-        os.environ["KERAS_BACKEND"] = backend
-        figures[backend] = fresh(__file__, args.cases, "--here")
-    report(step_ms=figures)
+    cases = sets[parser.parse_args().cases]
+    backends = filter(importlib.util.find_spec, ("tensorflow", "jax", "torch"))
+    processes = {backend: resident() for backend in backends}
+    steps, *_ = [call(prepare, backend, cases) for backend, call in processes.items()]
+    jobs = {(x, y): partial(call, fit, x) for x in steps for y, call in processes.items()}
+    times = interleaved(jobs, rounds=5)
+    report(step_ms={y: {x: 1000 * times[x, y] / steps[x] for x in steps} for y in processes})
 
 
 if __name__ == "__main__":

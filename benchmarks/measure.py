@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import inspect
 import json
+import multiprocessing
 import os
 import resource
 import statistics
@@ -12,10 +13,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 Figures = dict[str, object]
+Name = TypeVar("Name")
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -24,9 +27,9 @@ def seconds(job: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def interleaved(jobs: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
+def interleaved(jobs: Mapping[Name, Callable[[], object]], rounds: int = 7) -> dict[Name, float]:
     """The median seconds of each job. They take turns, after one run each that is not counted."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
+    times: dict[Name, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + 1):
         for name, job in jobs.items():
             times[name].append(seconds(job))
@@ -73,6 +76,12 @@ def fresh(*arguments: object, python: str = sys.executable) -> dict[str, Any]:
     if done.returncode:
         raise RuntimeError(f"{arguments} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout[done.stdout.rfind("\n{") + 1 :])
+
+
+def resident() -> Callable[..., Any]:
+    """Calls functions in one new process, which keeps what they leave in their modules."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    return lambda function, *arguments: pool.submit(function, *arguments).result()
 
 
 def report(**figures: object) -> None:

@@ -17,10 +17,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from measure import fresh, report
 from peers.stopwatch import VALIDATED, Stopwatch
 
 PEER = Path(__file__).parent / "peers" / "pykeen_race.py"
+
+# Both sides reuse what a step frees, which spares PyKEEN's dense gradients their page faults.
+KEEP_MEMORY = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**32),
+    "MALLOC_TOP_PAD_": str(2**26),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,8 @@ class Race:
     target: float
     peer: dict[str, Any]
     size: int = 256
+    inverse: bool = True
+    neighbourhoods: bool = False
     hinge: bool = False  # With L2, in place of a softmax with N3.
     negatives: int = 256
     group_size: int = 1024
@@ -53,6 +63,7 @@ RACES = {
         "wn18",
         0.82,
         peer={},
+        inverse=False,
         hinge=True,
         negatives=32,
         group_size=128,
@@ -100,7 +111,8 @@ def model_of(race: Race, data: Any) -> Any:
         index_ranges={"i": race.size},
         initializer=keras.initializers.RandomNormal(stddev=race.deviation),
         regularizer=(keras.regularizers.L2 if race.hinge else tp.regularizers.N3)(race.penalty),
-        inverse=race.program == "complex.pl",
+        inverse=race.inverse,
+        both_ways=not race.neighbourhoods,
     )
     model = keras.Sequential([keras.Input((3,), dtype="int32"), layer.adapt(*data)])
     optimizer = tp.optimizers.LazyAdagrad(race.learning_rate, rowwise=race.rowwise)
@@ -108,18 +120,29 @@ def model_of(race: Race, data: Any) -> Any:
     return model
 
 
+def batches_of(race: Race, layer: Any, train: Any, seed: int) -> Any:
+    """Without end."""
+    from keras_tprism.training.streaming import batches
+    from keras_tprism.training.subject_batches import by_subject, with_turned
+
+    rows = layer.encode(train)
+    if not race.neighbourhoods:
+        return batches(rows, race.batch_size, seed).repeat()
+    rows, random = with_turned(layer, rows), np.random.default_rng(seed)
+    order = [by_subject(rows[:, 0], race.group_size, random) for _ in range(8)]
+    return batches(rows[np.concatenate(order)], 2 * race.batch_size).repeat()
+
+
 def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
     import keras
 
     import keras_tprism as tp
     from keras_tprism.ranking.metrics import Ranking
-    from keras_tprism.training.streaming import batches
 
     keras.utils.set_random_seed(seed)
     data = tp.datasets.load(race.data)
     model = model_of(race, data)
     layer = model.layers[0]
-    rows = layer.encode(data.train)
     ranking = Ranking(layer, data.valid[:VALIDATED], list(data))
     stopwatch = Stopwatch(lambda: ranking.metrics()["mrr"], race.target, limit)
 
@@ -128,7 +151,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
             self.model.stop_training = stopwatch.finished()
 
     model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
-    endless = batches(rows, race.batch_size, seed).repeat()
+    endless = batches_of(race, layer, data.train, seed)
     model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
     return stopwatch.result()
 
@@ -145,6 +168,7 @@ def main() -> None:
     race = replace(RACES[args.race], **json.loads(args.settings))
     if not args.peers:
         return report(**ours(race, args.seed, args.max_seconds))
+    os.environ.update(KEEP_MEMORY)
     folder = Path(os.environ["KERAS_TPRISM_DATA"], race.data)
     course = [PEER, folder, json.dumps(race.peer), "--target", race.target]
     runs: dict[str, list[dict[str, Any]]] = {"ours": [], "pykeen": []}

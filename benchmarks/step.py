@@ -11,14 +11,12 @@ from __future__ import annotations
 
 import argparse
 import functools
-import multiprocessing
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from measure import epoch_of, interleaved, report
+from measure import epoch_of, interleaved, report, resident
 
 ROW_STEPS, PRODUCT_STEPS = 96, 8
 FACTS, NEGATIVES, SIZE, RELATIONS = 500, 1536, 256, 237
@@ -91,11 +89,16 @@ def loss_of(name: str) -> float:
     return _fits[name]().history["loss"][0]
 
 
-def bare_product() -> None:
+@functools.cache
+def _bare() -> Callable:
     import tensorflow as tf
 
-    matrix = tf.ones((BARE, BARE))
-    tf.matmul(matrix, matrix).numpy()
+    return functools.partial(tf.function(tf.matmul, jit_compile=True), *[tf.ones((BARE, BARE))] * 2)
+
+
+def bare_product() -> None:
+    """By XLA, whose product is faster than TensorFlow's own, with no array made or copied."""
+    _bare()()
 
 
 def main() -> None:
@@ -105,19 +108,18 @@ def main() -> None:
     args = parser.parse_args()
     roots = {"this": Path(__file__).parents[1], "other": args.against}
     roots = {side: root.resolve() for side, root in roots.items() if root}
-    pools = {side: ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for side in roots}
-    prepared = [pools[side].submit(prepare, root) for side, root in roots.items()]
-    names, *_ = [each.result() for each in prepared]
+    processes = {side: resident() for side in roots}
+    names, *_ = [processes[side](prepare, root) for side, root in roots.items()]
     losses = {}
 
     def turn(name: str, side: str) -> None:
-        losses[name, side] = pools[side].submit(loss_of, name).result()
+        losses[name, side] = processes[side](loss_of, name)
 
     figures = {}
     for name in names:
         jobs = {side: functools.partial(turn, name, side) for side in roots}
         if name == "product":
-            jobs["bare"] = lambda: pools["this"].submit(bare_product).result()
+            jobs["bare"] = functools.partial(processes["this"], bare_product)
         times = interleaved(jobs, args.rounds)
         steps = PRODUCT_STEPS if name == "product" else ROW_STEPS
         figures[name] = {

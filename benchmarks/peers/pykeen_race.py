@@ -36,7 +36,8 @@ class Settings:
     """One way to train.
 
     Args:
-        model: `"distmult"`, or `"complex"`, which has inverse relations.
+        model: `"distmult"` or `"complex"`.
+        inverse: Whether each relation has a learned inverse.
         size: The numbers in a row, real or complex.
         loss: PyKEEN's name for it.
         negatives: Corrupted triples for each true one. None trains against all entities.
@@ -46,6 +47,7 @@ class Settings:
     """
 
     model: str = "distmult"
+    inverse: bool = False
     size: int = 256
     loss: str = "marginranking"
     batch_size: int = 4096
@@ -55,10 +57,6 @@ class Settings:
     penalty: float = 0.004
     power: float = 2.0
     optimizer: str = "adagrad"
-
-    @property
-    def inverse(self) -> bool:
-        return self.model == "complex"
 
 
 class QuickRanker:
@@ -83,11 +81,9 @@ class QuickRanker:
         entities, relations = (table.numpy() for table in tables_of(model))
         ranks = []
         for turned, (given, relation, answer), (rows, columns) in self.chunks:
-            if isinstance(model, ComplEx):
-                factors = entities[given], relations[2 * relation + turned]
-                queries = np.multiply(*(x.view(np.complex64) for x in factors)).view(np.float32)
-            else:
-                queries = entities[given] * relations[relation]
+            own = 2 * relation + turned if model.use_inverse_triples else relation
+            kind = np.complex64 if isinstance(model, ComplEx) else np.float32
+            queries = (entities[given].view(kind) * relations[own].view(kind)).view(np.float32)
             scores = queries @ entities.T
             true = scores[np.arange(len(scores)), answer][:, None]
             if not np.isfinite(true).all():
@@ -125,7 +121,7 @@ def make_model(graph: Graph, settings: Settings, seed: int) -> ERModel:
         "relation_initializer": start,
         "random_seed": seed,
     }
-    if settings.inverse:
+    if settings.model == "complex":
         return ComplEx(**options, regularizer=penalty, regularizer_kwargs={})
     for table in ("entity", "relation") if settings.penalty else ():
         options[f"{table}_representations_kwargs"] = {"regularizer": penalty}
@@ -163,9 +159,11 @@ def main() -> None:
     parser.add_argument("--target", type=float, required=True, help="the validation MRR")
     parser.add_argument("--max-seconds", type=float, default=600.0)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rows", type=int, default=VALIDATED, help="fewer make tuning quicker")
     args = parser.parse_args()
+    torch.set_flush_denormal(True)  # As TensorFlow does.
     graph, limit, runs = read_graph(args.data), args.max_seconds, []
-    ranker = QuickRanker(graph, graph.splits["valid"][:VALIDATED])
+    ranker = QuickRanker(graph, graph.splits["valid"][: args.rows])
     for given in args.settings:
         model = make_model(graph, settings := Settings(**given), args.seed)
         stopwatch = Stopwatch(partial(ranker.mrr, model), args.target, limit)

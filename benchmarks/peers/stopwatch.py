@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 VALIDATED = 3000  # The first so many validation rows.
-_GROWTH, _LEAST_SECONDS = 0.08, 0.1
+_NEAR, _GROWTH_NEAR, _GROWTH_FAR, _LEAST_SECONDS = 0.9, 0.06, 0.25, 0.1
 
 
 class Stopwatch:
-    """Counts training time alone, and validates whenever that has grown by a twelfth."""
+    """Counts training time alone, and validates whenever that has grown by a quarter, or by 6%
+    once the MRR is near the target."""
 
     def __init__(self, mrr: Callable[[], float], target: float, limit: float = math.inf) -> None:
         self._mrr, self._target, self._limit = mrr, target, limit
@@ -22,7 +23,8 @@ class Stopwatch:
     def finished(self) -> bool:
         """Whether the target is reached or the time is spent. Ask after each step."""
         lap = time.perf_counter() - self._resumed
-        if lap >= max(_GROWTH * self._seconds, _LEAST_SECONDS):
+        growth = _GROWTH_NEAR if self._best >= _NEAR * self._target else _GROWTH_FAR
+        if lap >= max(growth * self._seconds, _LEAST_SECONDS):
             self._seconds += lap
             self._best = max(self._best, mrr := self._mrr())
             print(f"{self._seconds:.1f} s: MRR {mrr:.4f}", file=sys.stderr)

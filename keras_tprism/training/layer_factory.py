@@ -22,7 +22,7 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.program_profile import ProgramProfile, joined_work, longest_key
 from keras_tprism.training.settings import Settings
 
-_SAMPLE_ROWS, _MANY_RELATIONS = 256, 100
+_SAMPLE_ROWS = 256
 _SMALL, _FEW_LOOPS = 0.1, 0.001
 
 
@@ -134,8 +134,7 @@ class LayerFactory:
                     "`predict_relation` needs a score that is a sum of products of embeddings, "
                     "with a subject, a relation and an object."
                 )
-            many = profile.relations >= _MANY_RELATIONS  # Then it has more to teach.
-            corrupt += [profile.relation] * (len(profile.answers) if many else 1)
+            corrupt.append(profile.relation)
         filtered = profile.network and self.triples_as is not None
         layer = self._widened(settings.widening).plain(
             train,

@@ -15,7 +15,7 @@ _ALL_CANDIDATES = 2048
 _NEGATIVES = 1024
 _FEWEST_NEGATIVES = 32
 _GROUP, _SMALLEST_BATCH = 1024, 32
-_DENSE, _IN_GROUP, _SOME_RELATIONS = 8, 3.0, 20
+_DENSE, _SOME_RELATIONS = 8, 20
 _ROWS_A_RUN, _FEWEST_EPOCHS, _MOST_EPOCHS = 5e6, 10, 100
 _FEWEST_WIDE_EPOCHS = 15
 _TRIAL_NEGATIVES, _TRIAL_SHARE, _TRIAL_ROWS = 128, 0.2, 3e5
@@ -44,7 +44,7 @@ class Settings:
             Otherwise it has epochs of Adagrad.
         in_group, reflexive: The hard negatives of `SamplingLoss`.
         neighbourhoods: Whether the rows of a batch are those of a few subjects.
-        predict_relation: Whether a share of the loss is for ranking each row's relation.
+        predict_relation: Whether a third of the loss is for ranking each row's relation.
         widening: The factor on the size of each index whose range is a span, as `128-512` is.
         refit: Whether the last epochs also train on the rows that were held out.
         minutes: The budget of time.
@@ -120,7 +120,7 @@ class Settings:
             deviation=0.3 if profile.degree > 3 else 0.001 if profile.multilinear else 0.05,
             epochs=max(epochs, _FEWEST_EPOCHS),
             patience=5 if rows < 20_000 else 3,
-            in_group=_IN_GROUP * in_group,
+            in_group=(3.0 if neighbourhoods else 2.0) * in_group,
             reflexive=(1.0 if profile.loops else 10.0) if sampled else 0.0,
             # Its gain grows with the number of relations, and comes late: a trial would reject it.
             predict_relation=profile.relations >= _SOME_RELATIONS,

@@ -123,7 +123,7 @@ def test_settings_follow_the_plan_and_the_graph():
     assert chosen(product, 1500).negatives == 1500
     sparse, dense = chosen(product, 50_000), chosen(product, 5000)
     assert (sparse.negatives, sparse.in_group) == (1024, 0)
-    assert (dense.negatives, dense.in_group) == (512, 3)
+    assert (dense.negatives, dense.in_group) == (512, 2)
     assert chosen(DISTANCE.replace("16", "256"), 50_000).negatives < 256
 
 

@@ -171,8 +171,8 @@ def test_neighbourhoods_are_not_tried_where_every_entity_is_scored(facts):
     assert TrainingJob.of("distmult.pl", facts, None, neighbourhoods=True).settings.negatives == 120
 
 
-@pytest.mark.parametrize(("relations", "corrupt"), [(5, "SO"), (30, "SOR"), (120, "SORR")])
-def test_more_relations_get_more_of_the_loss(relations, corrupt):
+@pytest.mark.parametrize(("relations", "corrupt"), [(5, "SO"), (30, "SOR")])
+def test_the_relation_is_ranked_too_unless_there_are_few(relations, corrupt):
     rows = [(f"e{n % 7}", f"r{n % relations}", f"e{n % 11}") for n in range(240)]
     assert TrainingJob.of("distmult.pl", rows, False).layer().loss.corrupt == list(corrupt)
 
