@@ -1,4 +1,4 @@
-"""The test MRR of `keras-tprism train` with no settings, to hold beside each recipe's.
+"""The MRR and the time of `keras-tprism train` with no settings.
 
     python benchmarks/defaults.py umls kinships
 

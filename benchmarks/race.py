@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from measure import fresh, report
 from peers.stopwatch import VALIDATED, Stopwatch
 
@@ -39,24 +38,22 @@ class Race:
     data: str
     target: float
     peer: dict[str, Any]
-    size: int = 256
+    learning_rate: float
+    penalty: float
+    deviation: float = 0.05
+    size: int = 64
     inverse: bool = True
-    neighbourhoods: bool = False
     hinge: bool = False  # With L2, in place of a softmax with N3.
-    negatives: int = 256
-    group_size: int = 1024
+    negatives: int = 32
+    group_size: int = 256
     in_group: float = 0.0
     reflexive: float = 0.0
     batch_size: int = 1024
-    learning_rate: float = 0.2
-    deviation: float = 0.001
-    penalty: float = 0.003
-    rowwise: bool = False
-    xla: bool = False
+    xla: bool = False  # Compiling takes longer than it saves in so short a run.
     steps_a_call: int = 8
 
 
-COMPLEX = {"model": "complex", "size": 128, "loss": "crossentropy", "deviation": 0.001, "power": 3}
+COMPLEX = {"model": "complex", "inverse": True, "loss": "crossentropy", "power": 3}
 RACES = {
     "distmult_wn18": Race(
         "distmult.pl",
@@ -65,33 +62,35 @@ RACES = {
         peer={},
         inverse=False,
         hinge=True,
-        negatives=32,
-        group_size=128,
+        size=256,
         batch_size=2048,
+        group_size=128,
+        learning_rate=0.2,
         deviation=0.2,
+        penalty=0.003,
     ),
     "complex_wn18rr": Race(
         "complex.pl",
         "wn18rr",
-        0.40,
-        peer=COMPLEX | {"negatives": 4, "learning_rate": 0.3, "penalty": 0.01},
-        size=128,
-        negatives=128,
-        group_size=2048,
+        0.44,
+        peer=COMPLEX
+        | {"size": 128, "negatives": 2, "learning_rate": 0.3, "penalty": 0.02, "deviation": 0.01},
         reflexive=10,
-        learning_rate=0.6,
-        penalty=0.02,
-        xla=True,
+        learning_rate=0.5,
+        penalty=0.07,
     ),
     "complex_fb15k237": Race(
         "complex.pl",
         "fb15k237",
         0.30,
-        peer=COMPLEX | {"negatives": 8, "learning_rate": 0.2, "penalty": 0.01},
-        size=128,
-        group_size=2048,
+        peer=COMPLEX
+        | {"size": 64, "negatives": None, "batch_size": 256}
+        | {"learning_rate": 0.4, "penalty": 0.02, "deviation": 0.01},
+        negatives=128,
+        group_size=1024,
+        learning_rate=0.3,
+        deviation=0.01,
         penalty=0.02,
-        xla=True,
     ),
 }
 
@@ -112,25 +111,11 @@ def model_of(race: Race, data: Any) -> Any:
         initializer=keras.initializers.RandomNormal(stddev=race.deviation),
         regularizer=(keras.regularizers.L2 if race.hinge else tp.regularizers.N3)(race.penalty),
         inverse=race.inverse,
-        both_ways=not race.neighbourhoods,
     )
     model = keras.Sequential([keras.Input((3,), dtype="int32"), layer.adapt(*data)])
-    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate, rowwise=race.rowwise)
+    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate)
     model.compile(optimizer, jit_compile=race.xla, steps_per_execution=race.steps_a_call)
     return model
-
-
-def batches_of(race: Race, layer: Any, train: Any, seed: int) -> Any:
-    """Without end."""
-    from keras_tprism.training.streaming import batches
-    from keras_tprism.training.subject_batches import by_subject, with_turned
-
-    rows = layer.encode(train)
-    if not race.neighbourhoods:
-        return batches(rows, race.batch_size, seed).repeat()
-    rows, random = with_turned(layer, rows), np.random.default_rng(seed)
-    order = [by_subject(rows[:, 0], race.group_size, random) for _ in range(8)]
-    return batches(rows[np.concatenate(order)], 2 * race.batch_size).repeat()
 
 
 def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
@@ -138,6 +123,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
 
     import keras_tprism as tp
     from keras_tprism.ranking.metrics import Ranking
+    from keras_tprism.training.streaming import batches
 
     keras.utils.set_random_seed(seed)
     data = tp.datasets.load(race.data)
@@ -151,7 +137,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
             self.model.stop_training = stopwatch.finished()
 
     model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
-    endless = batches_of(race, layer, data.train, seed)
+    endless = batches(layer.encode(data.train), race.batch_size, seed).repeat()
     model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
     return stopwatch.result()
 

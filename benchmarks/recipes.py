@@ -41,7 +41,6 @@ class Recipe:
     epochs: int
     batch_size: int = 500
     learning_rate: float = 0.1
-    corrupt: str = "O"  # Each "R" adds a share of predicting the relation.
     in_group: float = 0.0
     reflexive: float = 0.0
     neighbourhoods: bool = False
@@ -50,9 +49,7 @@ class Recipe:
     def model(self, splits: Splits, seed: int) -> keras.Model:
         n3 = tp.regularizers.N3(self.n3, complex_axis=-2)
         hard = {"in_group": self.in_group, "reflexive": self.reflexive}
-        loss = tp.losses.SampledSoftmax(
-            self.negatives, list(self.corrupt), 2 * self.batch_size, **hard
-        )
+        loss = tp.losses.SampledSoftmax(self.negatives, group_size=2 * self.batch_size, **hard)
         layer = tp.TPrismLayer(
             "complex.pl",
             loss=loss,
@@ -109,20 +106,8 @@ WN18RR = Recipe(
     neighbourhoods=True,
 )
 RECIPES: dict[str, Recipe | PaperRecipe] = {
-    "wn18": Recipe("wn18", size=128, negatives=1024, n3=0.05, epochs=12, learning_rate=0.2),
     "wn18rr": WN18RR,
     "wn18rr_rules": replace(WN18RR, rule_rows=40_000),
-    "fb15k237": Recipe(
-        "fb15k237",
-        size=256,
-        negatives=1536,
-        n3=0.025,
-        epochs=13,
-        learning_rate=0.2,
-        corrupt="OR",
-        in_group=1,
-        reflexive=1,
-    ),
     "fb15k": PaperRecipe("fb15k", epochs=20),
 }
 
