@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import inspect
 import json
 import multiprocessing
@@ -81,6 +82,7 @@ def fresh(*arguments: object, python: str = sys.executable) -> dict[str, Any]:
 def resident() -> Callable[..., Any]:
     """Calls functions in one new process, which keeps what they leave in their modules."""
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    atexit.register(pool.shutdown)  # One that is collected while Python exits prints an error.
     return lambda function, *arguments: pool.submit(function, *arguments).result()
 
 
