@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -21,6 +22,7 @@ from keras_tprism.training.settings import Settings
 from keras_tprism.training.trials import chosen_by_trials
 
 _SHARE_STEPS, _SHARE_RATE = 150, 0.1
+_LOW_MRR = 0.02
 _NETWORK_TIME, _SHARES_TIME = 3, 0.4  # In a budget, beside 1 for embeddings.
 
 
@@ -66,6 +68,13 @@ def run(
             stacklevel=3,
         )
     validated = max(history, key=lambda figures: figures.get("val_mrr", 0))
+    chance = (math.log(job.entities) + np.euler_gamma) / job.entities
+    if (mrr := validated.get("val_mrr", 1.0)) < min(2 * chance, _LOW_MRR):
+        warnings.warn(
+            f"The validation MRR of {mrr:.4f} is hardly above that of guessing, {chance:.4f}. Try "
+            "a lower `regularization`, more time, or another program.",
+            stacklevel=3,
+        )
     best = validated | history[loop.state.best]  # After a refit, with the figures from before it.
     return Outcome(layer, settings, history, best, stopped, [saved.path] if saved else [])
 

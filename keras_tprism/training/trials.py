@@ -71,16 +71,15 @@ class _Trial:
         reason = self._loop.run(None, self._job.deadline - self._reserved)
         if reason == "interrupted":
             raise KeyboardInterrupt
+        extra = f", widening {self._settings.widening}" * (self._settings.widening > 1)
+        name = f"Trial with regularization {strength:.2g}{extra}"
         if reason == "minutes" or self._ranking is None:
+            self._job.progress.say(f"{name}: out of time")
             return None
         margins = self._ranking.margins(_RIVALS)
         first = float(np.mean(margins.max(axis=1) < 0))
         result = _Result(steady_merit(margins), first, time.monotonic() - start)
-        extra = f", widening {self._settings.widening}" * (self._settings.widening > 1)
-        self._job.progress.say(
-            f"Trial with regularization {strength:.2g}{extra}: merit {result.merit:.4f}, "
-            f"Hits@1 {first:.2f}"
-        )
+        self._job.progress.say(f"{name}: merit {result.merit:.4f}, Hits@1 {first:.2f}")
         self._results[strength] = result
         return result
 
@@ -140,11 +139,13 @@ def steady_merit(margins: np.ndarray) -> float:
 
     MRR rests on the few rows that change places at the very top, and this hears every margin. N3
     shrinks all scores, which changes no rank, so they are first scaled as suits them best. An
-    answer that is lost in any case counts no more for being further down.
+    answer that is lost in any case counts no more for being further down. One that beats none of
+    these rivals is lost, or a model that scores all alike would seem to have only so few.
     """
+    among = margins.min(axis=1) < 0
 
     def merit(sharpness: float) -> float:
-        chances = special.expit(-special.logsumexp(sharpness * margins, axis=1))
+        chances = among * special.expit(-special.logsumexp(sharpness * margins, axis=1))
         return float(np.exp(np.mean(np.log(chances + _HOPELESS))))
 
     return max(map(merit, _SHARPNESS))

@@ -58,6 +58,22 @@ def test_the_merit_hears_margins_that_change_no_rank_but_not_their_scale():
     assert steady_merit(2 * margins) == pytest.approx(steady_merit(margins), rel=1e-6)
 
 
+def test_a_model_that_scores_all_alike_has_less_merit_than_one_that_learned_a_little():
+    def merit(scores):  # The answer is the first of 3,000 candidates.
+        return steady_merit(np.sort(scores[:, 1:] - scores[:, :1])[:, -128:])
+
+    scores = np.random.default_rng(0).normal(0, 4, (200, 3000))
+    collapsed = [merit(1e-6 * scores), merit(0 * scores)]
+    scores[:8, 0] += 20
+    assert merit(scores) > 1.1 * max(collapsed)
+
+
+def test_a_run_that_ends_at_chance_warns():
+    noise = np.random.default_rng(0).integers([1500, 2, 1500], size=(12_000, 3))
+    with pytest.warns(UserWarning, match="hardly above that of guessing"):
+        tp.train("distmult.pl", noise, index_ranges={"i": 2}, epochs=1)
+
+
 def test_margins_are_those_of_the_best_rivals(triples, distmult, scores_of, monkeypatch):
     layer, rows = distmult(), triples[:20]
     every, own = scores_of(layer, rows)
