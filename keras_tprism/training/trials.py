@@ -60,10 +60,12 @@ class _Trial:
         (rows, schedule), self._ranking = job.scheduled(layer, settings), job.ranking(layer)
         self._loop = Loop(layer, rows, None, schedule, Progress(False))
         self._start = [ops.convert_to_numpy(variable) for variable in self._loop.variables]
-        self._results: dict[float, _Result] = {}
+        self.results: dict[float, _Result] = {}
 
     def run(self, strength: float) -> _Result | None:
         """None if the time for trials runs out."""
+        if strength in self.results:
+            return self.results[strength]
         start = time.monotonic()
         for variable, value in zip(self._loop.variables, self._start, strict=True):
             variable.assign(value)
@@ -80,16 +82,11 @@ class _Trial:
         first = float(np.mean(margins.max(axis=1) < 0))
         result = _Result(steady_merit(margins), first, time.monotonic() - start)
         self._job.progress.say(f"{name}: merit {result.merit:.4f}, Hits@1 {first:.2f}")
-        self._results[strength] = result
+        self.results[strength] = result
         return result
 
     def merit(self, strength: float) -> float | None:
         return result.merit if (result := self.run(strength)) else None
-
-    def best(self, otherwise: float) -> tuple[float, _Result | None]:
-        """The best strength so far with its result. If none was tried, it runs `otherwise`."""
-        tried = self._results.items()
-        return max(tried, key=lambda x: x[1].merit) if tried else (otherwise, self.run(otherwise))
 
 
 def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
@@ -99,19 +96,20 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     trial, strength = _Trial(job, settings, reserved), settings.regularization
     if "regularization" in job.searched and (top := summit(trial.merit, strength)):
         visits = 2 * len(job.rows) * settings.epochs / job.entities
-        chosen["regularization"] = for_longer(top, visits)
-    strength, narrow = trial.best(strength)
-    del trial  # Its weights make room for the next one's.
+        strength = chosen["regularization"] = for_longer(top, visits)
     # Where most answers are first already, neither closer rivals nor wider rows change many ranks.
-    if narrow and narrow.first < _MOSTLY:
-        if "neighbourhoods" in job.searched:
-            chosen["neighbourhoods"] = True
-        wide = replace(settings, widening=2)
-        if "widening" in job.searched and (wider := _Trial(job, wide, reserved).run(strength)):
-            gains = wider.merit > _GAIN_FOR_WIDTH * narrow.merit
-            chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
+    best = max(trial.results.values()) if trial.results else trial.run(strength)
+    hard = best is not None and best.first < _MOSTLY
+    if hard and "neighbourhoods" in job.searched:
+        chosen["neighbourhoods"] = True
+    # Width shows its gain at the run's own strength, and not at the trials' weaker one.
+    narrow = trial.run(strength) if hard and "widening" in job.searched else None
+    del trial  # Its weights make room for the next one's.
+    if narrow and (wider := _Trial(job, replace(settings, widening=2), reserved).run(strength)):
+        gains = wider.merit > _GAIN_FOR_WIDTH * narrow.merit
+        chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
-    if said or not narrow:
+    if said or not best:
         job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
     return chosen
 
