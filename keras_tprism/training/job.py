@@ -134,7 +134,8 @@ class TrainingJob:
         open_ = {
             "regularization": penalised and "regularizer" not in options,
             "neighbourhoods": uniform and not own_loss and self.profile.relation,
-            "widening": self.factory.spans,
+            # Rows are made no wider than their table is long, which bounds its rank.
+            "widening": any(2 * size <= self.entities for size, _ in self.factory.spans.values()),
         }
         return [name for name, is_open in open_.items() if is_open and name not in self.given]
 

@@ -198,6 +198,7 @@ def test_only_a_span_that_the_user_left_open_is_widened(facts):
         return TrainingJob.of(None, facts, None, source=SPAN.format(span), **options)
 
     assert "widening" in job("2-8").searched
+    assert "widening" not in job("64-256").searched  # There are only 120 entities.
     assert "widening" not in job("2-8", index_ranges={"i": 4}).searched
     with pytest.raises(ValueError, match="needs an index whose range is a span"):
         job("2", widening=2).layer()
