@@ -22,6 +22,7 @@ from keras_tprism.training.subject_batches import by_subject
 
 _STEPS_A_ROUND, _MOST_EPOCHS_A_ROUND, _SHARE_TO_VALIDATE = 100, 10, 0.2
 _COOLING = 0.4  # The last share of a run of epochs, which no validation can cut short.
+_CATCHING_UP, _COPIES = 1 / 3, 4  # In this share of the cooling, held rows come so many times.
 _ROUNDS, _WARMING, _COLDEST = 5, 1 / 30, 0.01
 
 
@@ -102,12 +103,14 @@ class Schedule(ABC):
         """Where a run that has stalled goes on from, and where it then ends."""
         return self.done(state), self.done(state)
 
-    def _shuffled(self, epochs: range, rows: int) -> np.ndarray:
-        draws = (np.random.default_rng([self.seed, epoch]) for epoch in epochs)
+    def _shuffled(self, epoch: int, copies: int = 0) -> np.ndarray:
+        """An epoch's rows, with so many copies of each held one."""
+        held = np.arange(self.rows, self.rows + self.held)
+        rows = np.concatenate([np.arange(self.rows), np.tile(held, copies)])
+        random = np.random.default_rng([self.seed, epoch])
         if self.subjects is None:
-            return np.concatenate([random.permutation(rows) for random in draws])
-        subjects, group = self.subjects[:rows], self.settings.batch_size
-        return np.concatenate([by_subject(subjects, group, random) for random in draws])
+            return random.permutation(rows)
+        return rows[by_subject(self.subjects[rows], self.settings.batch_size, random)]
 
 
 class Epochs(Schedule):
@@ -135,11 +138,17 @@ class Epochs(Schedule):
         count = max(_STEPS_A_ROUND * size / self.rows, self.validation / _SHARE_TO_VALIDATE)
         count = min(math.ceil(count), _MOST_EPOCHS_A_ROUND)
         last = min(first + count, self._cooling(state)[cooling])
-        order = self._shuffled(range(first, last), self.rows + self.held * cooling)
+        copies = {n: self._copies(state, n) if cooling else 0 for n in range(first, last)}
+        order = np.concatenate([self._shuffled(*each) for each in copies.items()])
         # A few rows come twice, because a short batch would be compiled anew.
         steps = math.ceil(len(order) / size / self.steps_a_call) * self.steps_a_call
         until = 1.0 if cooling or last == self.end(state) else 1 - _COOLING
         return Round(np.resize(order, (steps, size)), first, last, until, cooling and self.held > 0)
+
+    def _copies(self, state: State, epoch: int) -> int:
+        """Held rows return when the rate is already low, so at first they come more often."""
+        start, end = self._cooling(state)
+        return _COPIES if epoch < start + _CATCHING_UP * (end - start) else 1
 
     def heat(self, state: State, position: float, spent: float) -> float:
         start, end = self._cooling(state)
@@ -164,7 +173,8 @@ class Steps(Schedule):
         size, first, end = self.settings.batch_size, self.done(state), self.end(state)
         last = min(first + math.ceil(end / _ROUNDS), end)
         epoch, skipped = divmod(first * size, self.rows)
-        order = self._shuffled(range(epoch, math.ceil(last * size / self.rows)), self.rows)
+        epochs = range(epoch, math.ceil(last * size / self.rows))
+        order = np.concatenate([self._shuffled(n) for n in epochs])
         order = order[skipped : skipped + (last - first) * size]
         until = min((round(spent * _ROUNDS) + 1) / _ROUNDS, 1.0)
         return Round(order.reshape(-1, size), first, last, until)

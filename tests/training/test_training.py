@@ -63,7 +63,7 @@ def test_without_a_refit_a_run_stops_early_and_keeps_its_best_weights():
 def test_the_held_out_rows_are_learned_in_the_last_epochs(capsys):
     random = np.random.default_rng(0)  # Nothing but its own row tells of a random fact.
     facts = pd.DataFrame(random.integers([60, 3, 60], size=(400, 3))).drop_duplicates()
-    settings = {"epochs": 50, "regularization": 0.001, "predict_relation": True}
+    settings = {"epochs": 50, "regularization": 0.001}
     run = tp.train("complex.pl", facts, index_ranges={"i": 32}, **settings)
     assert "Training on the held-out rows too." in capsys.readouterr().err
     assert run.best["val_mrr"] == run.history.val_mrr.max() < 0.3
