@@ -43,7 +43,7 @@ class Race:
     deviation: float = 0.05
     size: int = 64
     inverse: bool = True
-    hinge: bool = False  # With L2, in place of a softmax with N3.
+    margin: float | None = None  # Of a hinge with L2, in place of a softmax with N3.
     negatives: int = 32
     group_size: int = 256
     in_group: float = 0.0
@@ -61,7 +61,7 @@ RACES = {
         0.82,
         peer={},
         inverse=False,
-        hinge=True,
+        margin=1.0,
         size=256,
         batch_size=2048,
         group_size=128,
@@ -102,14 +102,19 @@ def model_of(race: Race, data: Any) -> Any:
 
     sampling = {name: getattr(race, name) for name in ("negatives", "group_size")}
     sampling |= {"in_group": race.in_group, "reflexive": race.reflexive}
+    if race.margin:
+        loss, penalty = (
+            tp.losses.NegativeSamplingHinge(race.margin, **sampling),
+            keras.regularizers.L2,
+        )
+    else:
+        loss, penalty = tp.losses.SampledSoftmax(**sampling), tp.regularizers.N3
     layer = tp.TPrismLayer(
         race.program,
-        loss=(tp.losses.NegativeSamplingHinge if race.hinge else tp.losses.SampledSoftmax)(
-            **sampling
-        ),
+        loss=loss,
         index_ranges={"i": race.size},
         initializer=keras.initializers.RandomNormal(stddev=race.deviation),
-        regularizer=(keras.regularizers.L2 if race.hinge else tp.regularizers.N3)(race.penalty),
+        regularizer=penalty(race.penalty),
         inverse=race.inverse,
     )
     model = keras.Sequential([keras.Input((3,), dtype="int32"), layer.adapt(*data)])
