@@ -9,7 +9,7 @@ from keras_tprism.errors import ProgramError, TPrismError
 _VALUED = (
     "skip_lines|separator|encoding|sheet|predicate|format|columns|goal|"
     "learning_rate|regularization|deviation|minutes|in_group|reflexive|"
-    "neighbourhoods|predict_relation|widening|seed|batch_size|coordinator|process_id"
+    "neighbourhoods|predict_relation|widening|popularity|seed|batch_size|coordinator|process_id"
 )
 _UNKNOWN_SYMBOL = "To learn it, pass its rows to adapt."
 _CURES = {

@@ -23,7 +23,8 @@ from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
 from keras_tprism.training.parts import Part, parts_of
-from keras_tprism.training.program_profile import ProgramProfile
+from keras_tprism.training.popularity import Popularity
+from keras_tprism.training.program_profile import SUM_OF_PRODUCTS, ProgramProfile
 from keras_tprism.training.progress import Progress, ShownRanking
 from keras_tprism.training.schedules import Schedule
 from keras_tprism.training.settings import Settings
@@ -127,12 +128,13 @@ class TrainingJob:
             or len(self.valid) < _FEWEST_RANKED
         ):
             return []
-        penalised = settings.regularization and self.profile.tables
+        penalised = settings.regularization and self.profile.tables and "regularizer" not in options
         # Neighbours are rivals only as a group's answers, which a dense graph has other use for.
         uniform = settings.negatives < self.entities and not settings.in_group
         own_loss = "loss" in options or "in_group" in self.given
         open_ = {
-            "regularization": penalised and "regularizer" not in options,
+            "regularization": penalised,
+            "popularity": penalised and self.profile.relation,
             "neighbourhoods": uniform and not own_loss and self.profile.relation,
             # Rows are made no wider than their table is long, which bounds its rank.
             "widening": any(2 * size <= self.entities for size, _ in self.factory.spans.values()),
@@ -179,6 +181,11 @@ class TrainingJob:
         rows, own = np.concatenate(parts), len(parts[0])
         subjects, held = rows[:, 0] if settings.neighbourhoods else None, len(rows) - own
         return rows, Schedule.of(settings, self.seed, own, held, subjects, self.validation_cost)
+
+    def popularity(self, layer: TPrismLayer) -> Popularity:
+        if self.profile.relation is None:
+            raise ValueError(f"`popularity` needs {SUM_OF_PRODUCTS}.")
+        return Popularity(layer, self.rows, self.profile.tables)
 
     def ranking(self, layer: TPrismLayer) -> ShownRanking | None:
         """Of as many validation rows as are affordable."""

@@ -19,7 +19,12 @@ from keras_tprism.logic.columns import Rows, as_frame
 from keras_tprism.losses import SampledSoftmax
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.training.program_profile import ProgramProfile, joined_work, longest_key
+from keras_tprism.training.program_profile import (
+    SUM_OF_PRODUCTS,
+    ProgramProfile,
+    joined_work,
+    longest_key,
+)
 from keras_tprism.training.settings import Settings
 
 _SAMPLE_ROWS = 256
@@ -130,10 +135,7 @@ class LayerFactory:
         corrupt = list(profile.answers)
         if settings.predict_relation:
             if profile.relation is None:
-                raise ValueError(
-                    "`predict_relation` needs a score that is a sum of products of embeddings, "
-                    "with a subject, a relation and an object."
-                )
+                raise ValueError(f"`predict_relation` needs {SUM_OF_PRODUCTS}.")
             corrupt.append(profile.relation)
         filtered = profile.network and self.triples_as is not None
         layer = self._widened(settings.widening).plain(

@@ -49,6 +49,7 @@ class Loop:
     Args:
         rows: The encoded rows that the schedule numbers.
         seconds: The budget of time, which a resumed run shares with its earlier parts.
+        finish: What is done to trained weights, before each validation and at the end.
     """
 
     def __init__(
@@ -59,8 +60,9 @@ class Loop:
         schedule: Schedule,
         progress: Progress,
         seconds: float = math.inf,
+        finish: Callable[[], None] | None = None,
     ) -> None:
-        self._rows, self._ranking, self._schedule = rows, ranking, schedule
+        self._rows, self._ranking, self._schedule, self._finish = rows, ranking, schedule, finish
         self._progress, self._budget, self._settings = progress, seconds, schedule.settings
         self._model = as_model(layer)
         if not self._model.trainable_weights:
@@ -99,6 +101,8 @@ class Loop:
                 raise
             reason = "interrupted"
         self._restore(self.state.weights)
+        if self._finish is not None:
+            self._finish()
         return reason
 
     def _reason(self) -> str | None:
@@ -119,10 +123,19 @@ class Loop:
         plan = self._schedule.next_round(self.state, self._spent())
         figures = self._steps(plan)
         if self._ranking is not None and not plan.refits:
-            start, metrics = time.monotonic(), self._ranking.metrics()
+            start, metrics = time.monotonic(), self._validated(self._ranking)
             figures |= {f"val_{name}": metrics[name] for name in _LOGGED}
             self._validating = time.monotonic() - start
         return self._agreed(figures | {"seconds": time.monotonic() - self._start})
+
+    def _validated(self, ranking: Ranking) -> dict[str, float]:
+        if self._finish is None:
+            return ranking.metrics()
+        trained = self._snapshot()
+        self._finish()
+        metrics = ranking.metrics()
+        self._restore(trained)
+        return metrics
 
     def _steps(self, plan: Round) -> dict[str, float]:
         schedule, count, position = self._schedule, len(plan.batches), plan.first

@@ -16,6 +16,9 @@ from keras_tprism.runtime.batch import Opening, PlanLog
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Operand
 from keras_tprism.runtime.operators import dropout_rate
 
+SUM_OF_PRODUCTS = (
+    "a score that is a sum of products of embeddings, with a subject, a relation and an object"
+)
 _ROWS, _CANDIDATES = 16, 64
 _MOST_PARTS = 8  # Those of an octonion.
 _ENTRY_WORK = 32  # An entry that goes through memory costs about so many in a matrix product.

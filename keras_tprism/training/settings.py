@@ -24,7 +24,7 @@ _ENTRIES_A_BATCH = 2**23
 # Of a network over facts. Work is counted in entries, as `ProgramProfile.work_a_row` is.
 _WORK_A_STEP, _WORK_A_RUN, _LEAST_EFFORT = 2**26, 1.3e11, 1.4e7
 _USUAL_PASSES, _MOST_PASSES, _FEWEST_STEPS = 1.5, 5, 200
-_MAY_BE_ZERO = ("regularization", "in_group", "reflexive")
+_MAY_BE_ZERO = ("regularization", "in_group", "reflexive", "popularity")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Settings:
         neighbourhoods: Whether the rows of a batch are those of a few subjects.
         predict_relation: Whether a third of the loss is for ranking each row's relation.
         widening: The factor on the size of each index whose range is a span, as `128-512` is.
+        popularity: The power of an entity's number of facts by which its trained rows grow.
         refit: Whether the last epochs also train on the rows that were held out.
         minutes: The budget of time.
     """
@@ -66,6 +67,7 @@ class Settings:
     minutes: float | None = None
     widening: int = 1
     neighbourhoods: bool = False
+    popularity: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -190,7 +192,7 @@ class Settings:
         epochs = min(_TRIAL_SHARE * self.epochs, max(round(_TRIAL_ROWS / rows), 2))
         negatives = min(self.negatives, _TRIAL_NEGATIVES)
         short = replace(self, epochs=math.ceil(epochs), negatives=negatives)
-        return replace(short, in_group=0.0, neighbourhoods=False, refit=False)
+        return replace(short, in_group=0.0, neighbourhoods=False, popularity=0.0, refit=False)
 
 
 def _power_of_two(bound: float) -> int:

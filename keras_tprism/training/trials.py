@@ -23,6 +23,7 @@ _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
 _SHARE_OF_BUDGET = 0.3
 _FEW_VISITS, _MOST_RAISED, _SAFE_STRENGTH = 96, 2.5, 0.12
 _MOSTLY, _GAIN_FOR_WIDTH = 0.5, 1.02
+_POWER_A_STRENGTH = 0.5  # `popularity` undoes what N3 did, so it follows N3's strength.
 _PAIRS_A_WIDEST_EPOCH, _TRIALS_A_WIDEST_RUN = 5e7, 20
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
 
@@ -55,17 +56,15 @@ class _Trial:
     def __init__(self, job: TrainingJob, settings: Settings, reserved: float) -> None:
         self._job, self._settings, self._reserved = job, settings, reserved
         self._n3 = _AdjustableN3(job.profile.complex_axis)
-        layer = job.layer(settings, self._n3.penalty)
+        self._layer = layer = job.layer(settings, self._n3.penalty)
         layer.penalty = self._n3  # JAX reads only the variables that a model has.
         (rows, schedule), self._ranking = job.scheduled(layer, settings), job.ranking(layer)
         self._loop = Loop(layer, rows, None, schedule, Progress(False))
         self._start = [ops.convert_to_numpy(variable) for variable in self._loop.variables]
-        self.results: dict[float, _Result] = {}
+        self.results: list[_Result] = []
 
     def run(self, strength: float) -> _Result | None:
         """None if the time for trials runs out."""
-        if strength in self.results:
-            return self.results[strength]
         start = time.monotonic()
         for variable, value in zip(self._loop.variables, self._start, strict=True):
             variable.assign(value)
@@ -74,15 +73,24 @@ class _Trial:
         if reason == "interrupted":
             raise KeyboardInterrupt
         extra = f", widening {self._settings.widening}" * (self._settings.widening > 1)
-        name = f"Trial with regularization {strength:.2g}{extra}"
-        if reason == "minutes" or self._ranking is None:
-            self._job.progress.say(f"{name}: out of time")
+        name = f"regularization {strength:.2g}{extra}"
+        if reason == "minutes":
+            self._job.progress.say(f"Trial with {name}: out of time")
             return None
+        self.results.append(self._judged(name, start))
+        return self.results[-1]
+
+    def lengthened(self, power: float) -> _Result:
+        """The last run, with `popularity`."""
+        self._job.popularity(self._layer).lengthen(power)
+        return self._judged(f"popularity {power} too", time.monotonic())
+
+    def _judged(self, name: str, start: float) -> _Result:
+        assert self._ranking is not None  # Without validation rows, nothing is searched.
         margins = self._ranking.margins(_RIVALS)
         first = float(np.mean(margins.max(axis=1) < 0))
         result = _Result(steady_merit(margins), first, time.monotonic() - start)
-        self._job.progress.say(f"{name}: merit {result.merit:.4f}, Hits@1 {first:.2f}")
-        self.results[strength] = result
+        self._job.progress.say(f"Trial with {name}: merit {result.merit:.4f}, Hits@1 {first:.2f}")
         return result
 
     def merit(self, strength: float) -> float | None:
@@ -97,17 +105,22 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     if "regularization" in job.searched and (top := summit(trial.merit, strength)):
         visits = 2 * len(job.rows) * settings.epochs / job.entities
         strength = chosen["regularization"] = for_longer(top, visits)
-    # Where most answers are first already, neither closer rivals nor wider rows change many ranks.
-    best = max(trial.results.values()) if trial.results else trial.run(strength)
-    hard = best is not None and best.first < _MOSTLY
-    if hard and "neighbourhoods" in job.searched:
+    given = None if "regularization" in job.searched else trial.run(strength)
+    best = max(trial.results, key=lambda result: result.merit, default=None)
+    # Where most answers are first already, the other settings change few ranks.
+    left = set(job.searched) if best and best.first < _MOSTLY else set()
+    if "neighbourhoods" in left:
         chosen["neighbourhoods"] = True
-    # Width shows its gain at the run's own strength, and not at the trials' weaker one.
-    narrow = trial.run(strength) if hard and "widening" in job.searched else None
-    del trial  # Its weights make room for the next one's.
-    if narrow and (wider := _Trial(job, replace(settings, widening=2), reserved).run(strength)):
-        gains = wider.merit > _GAIN_FOR_WIDTH * narrow.merit
-        chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
+    # These two show their gain at the run's own strength, and not at the trials' weaker one.
+    if left & {"popularity", "widening"} and (plain := given or trial.run(strength)):
+        if "popularity" in left:
+            power = _POWER_A_STRENGTH * min(strength, _SAFE_STRENGTH)
+            chosen["popularity"] = power if trial.lengthened(power).merit > plain.merit else 0.0
+        del trial  # Its weights make room for the next one's.
+        doubled = replace(settings, widening=2)
+        if "widening" in left and (wider := _Trial(job, doubled, reserved).run(strength)):
+            gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
+            chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
     if said or not best:
         job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")

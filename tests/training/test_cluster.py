@@ -18,7 +18,7 @@ ENTITIES = 61  # Two processes cannot share them evenly.
 JOB = (
     "distmult.pl ../train.csv --valid ../valid.csv -o model.keras --json --index-range i=8 "
     "--epochs 60 --patience 1 --batch-size 512 --negatives 8 --in-group 0 --reflexive 0 "
-    "--no-predict-relation --no-inverse --minutes 600"
+    "--no-predict-relation --no-inverse --popularity 0.05 --minutes 600"
 )
 
 

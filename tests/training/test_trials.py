@@ -93,8 +93,9 @@ def test_a_search_that_runs_out_of_time_keeps_its_best_or_nothing():
 @pytest.mark.parametrize(
     ("options", "searched"),
     [
-        ({}, ["regularization"]),
-        ({"regularization": 0.5}, []),
+        ({}, ["regularization", "popularity"]),
+        ({"regularization": 0.5}, ["popularity"]),
+        ({"regularization": 0.5, "popularity": 0}, []),
         ({"regularizer": "l2"}, []),
         ({"valid": False}, []),
     ],
@@ -123,7 +124,7 @@ def test_trials_mend_a_bad_first_guess_and_are_not_repeated_on_resuming(
         patch.setattr(loop.Loop, "_round", interrupted)
         chosen = tp.train("complex.pl", facts, **options).settings.regularization
     assert chosen < 0.5
-    assert f"Chosen by trials: regularization {chosen}." in capsys.readouterr().err
+    assert f"Chosen by trials: regularization {chosen}," in capsys.readouterr().err
 
     run = tp.train("complex.pl", facts, **options)
     said = capsys.readouterr().err
@@ -153,12 +154,14 @@ def tree():
 
 
 def chosen_after(monkeypatch, job, first, gain):
-    """The settings if every trial ranks this share first, and twice the width gains so much."""
+    """The settings if every trial ranks this share first, and any change gains so much."""
 
-    def run(self, strength):
-        return trials._Result(gain if self._settings.widening > 1 else 1.0, first, seconds=1.0)
+    def judged(_, name, start):
+        changed = "widening" in name or "popularity" in name
+        return trials._Result(gain if changed else 1.0, first, seconds=1.0)
 
-    monkeypatch.setattr(trials._Trial, "run", run)
+    monkeypatch.setattr(loop.Loop, "run", lambda *_: "epochs")
+    monkeypatch.setattr(trials._Trial, "_judged", judged)
     return replace(job, chosen=trials.chosen_by_trials(job)).settings
 
 
@@ -180,6 +183,24 @@ def test_a_hard_sparse_graph_gets_closer_rivals_and_the_width_that_it_can_afford
     settings = chosen_after(monkeypatch, job, first, gain)
     assert (settings.neighbourhoods, settings.widening) == expected
     assert (settings.in_group > 0) == settings.neighbourhoods
+
+
+@pytest.mark.parametrize(
+    ("first", "gain", "options", "power"),
+    [
+        (0.3, 1.01, {"regularization": 0.04}, 0.02),
+        (0.3, 1.01, {"regularization": 0.5}, 0.06),
+        (0.3, 0.99, {}, 0),
+        (0.8, 1.01, {}, 0),
+        (0.3, 1.01, {"popularity": 0}, 0),
+        (0.3, 1.01, {"regularizer": "l2"}, 0),
+    ],
+)
+def test_popularity_follows_n3_on_a_hard_graph_where_it_gains(
+    tree, monkeypatch, first, gain, options, power
+):
+    job = TrainingJob.of("distmult.pl", tree, None, **options)
+    assert chosen_after(monkeypatch, job, first, gain).popularity == power
 
 
 def test_neighbourhoods_are_not_tried_where_every_entity_is_scored(facts):
