@@ -135,6 +135,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
     model = model_of(race, data)
     layer = model.layers[0]
     ranking = Ranking(layer, data.valid[:VALIDATED], list(data))
+    rows = layer.encode(data.train)  # The peer also starts from ids.
     stopwatch = Stopwatch(lambda: ranking.metrics()["mrr"], race.target, limit)
 
     class Referee(keras.callbacks.Callback):
@@ -142,7 +143,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
             self.model.stop_training = stopwatch.finished()
 
     model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
-    endless = batches(layer.encode(data.train), race.batch_size, seed).repeat()
+    endless = batches(rows, race.batch_size, seed).repeat()
     model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
     return stopwatch.result()
 
