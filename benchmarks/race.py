@@ -49,7 +49,7 @@ class Race:
     in_group: float = 0.0
     reflexive: float = 0.0
     batch_size: int = 1024
-    xla: bool = False  # Compiling takes longer than it saves in so short a run.
+    xla: bool = False  # Compiling takes some seconds, which these short runs do not win back.
     steps_a_call: int = 8
 
 
@@ -74,23 +74,26 @@ RACES = {
         "wn18rr",
         0.44,
         peer=COMPLEX
-        | {"size": 128, "negatives": 2, "learning_rate": 0.3, "penalty": 0.02, "deviation": 0.01},
+        | {"size": 128, "negatives": 2, "learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01},
+        size=128,
+        negatives=8,
+        group_size=64,
         reflexive=10,
-        learning_rate=0.5,
-        penalty=0.07,
+        learning_rate=0.25,
+        penalty=0.09,
     ),
     "complex_fb15k237": Race(
         "complex.pl",
         "fb15k237",
-        0.30,
+        0.28,
         peer=COMPLEX
-        | {"size": 64, "negatives": None, "batch_size": 256}
-        | {"learning_rate": 0.4, "penalty": 0.02, "deviation": 0.01},
-        negatives=128,
+        | {"size": 32, "negatives": 32, "batch_size": 512}
+        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01},
+        negatives=256,
         group_size=1024,
-        learning_rate=0.3,
-        deviation=0.01,
-        penalty=0.02,
+        batch_size=512,
+        learning_rate=0.2,
+        penalty=0.04,
     ),
 }
 
