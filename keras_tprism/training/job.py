@@ -158,7 +158,8 @@ class TrainingJob:
         """The job for one of the models that the goal adds up, with a share of the time left."""
         options = {**self.factory.options, "goal": part.goal}
         factory = replace(self.factory, options=options, hide=part.joins)
-        given = {name: x for name, x in self.given.items() if part.joins or name != "steps"}
+        foreign = "popularity" if part.joins else "steps"
+        given = {name: x for name, x in self.given.items() if name != foreign}
         given["widening"] = self.settings.widening  # The parts must fit the whole.
         job = replace(self, factory=factory, profile=factory.profile(self.rows), given=given)
         deadline = time.monotonic() + share * self.seconds_left()

@@ -14,7 +14,7 @@ from keras_tprism.layer import TPrismLayer
 class Popularity:
     """N3 leaves all rows about equally long, though an entity with many facts is a likelier answer.
 
-    Their lengths are changed after training, because further steps would undo the change.
+    Their lengths are changed after training, which gains more than a bias in the loss does.
 
     Args:
         facts: The training rows.

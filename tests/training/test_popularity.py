@@ -8,6 +8,7 @@ import pytest
 
 import keras_tprism as tp
 from keras_tprism.training import loop
+from keras_tprism.training.job import TrainingJob
 
 FIXED = {"epochs": 3, "regularization": 0.01, "verbose": False}
 
@@ -84,3 +85,9 @@ def test_a_resumed_run_lengthens_its_rows_once(facts, tmp_path, monkeypatch):
 def test_a_score_that_is_no_product_refuses_it(facts):
     with pytest.raises(ValueError, match="`popularity` needs a score that is a sum of products"):
         tp.train("transe.pl", facts, False, popularity=0.1, **FIXED)
+
+
+def test_of_a_goal_in_parts_only_the_embeddings_get_it(facts):
+    job = TrainingJob.of("paths_complex.pl", facts, False, popularity=0.1)
+    powers = {part.joins: job.of_part(part, 0.5).settings.popularity for part in job.parts}
+    assert powers == {True: 0, False: 0.1}
