@@ -112,9 +112,9 @@ class Symbols:
         for name in self._joined & {declarations.hide, *declarations.inverted}:
             for column, axis in enumerate(columns if name == declarations.hide else columns[:3]):
                 self._axes.share_symbols(fact_axis(name, column), axis)
-        if declarations.inverse and self._joined:
+        if declarations.inverse:
             subjects, objects = (earlier.vocabularies.get(axis) for axis in columns[:3:2])
-            if subjects is objects:
+            if subjects is objects:  # A saved model that has them apart must still open.
                 self._axes.share_symbols(columns[0], columns[2])
 
     def _named(self, goal: Goal, name: str) -> list[str]:

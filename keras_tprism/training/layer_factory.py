@@ -105,7 +105,8 @@ class LayerFactory:
             ends = train.iloc[:, [0, min(2, train.shape[1] - 1)]].to_numpy()
             loops = bool(np.mean(ends[:, 0] == ends[:, 1]) > _FEW_LOOPS)
             relations = train.iloc[:, 1].nunique() if profile.relation else 0
-            return replace(profile, loops=loops, relations=relations)
+            invertible = profile.invertible and not _two_kinds(layer, ends)
+            return replace(profile, loops=loops, relations=relations, invertible=invertible)
         inverse, start = profile.invertible, _initializers(profile, 1.0, 0)
         layer = self.plain(train, inverse=inverse, initializer=start).adapt(train)
         work = joined_work(layer, layer.encode(sample), profile.answers[-1])
@@ -168,6 +169,12 @@ class LayerFactory:
         sizes = {index: min(factor * size, most) for index, (size, most) in self.spans.items()}
         sizes |= self.options.get("index_ranges") or {}
         return replace(self, options={**self.options, "index_ranges": sizes})
+
+
+def _two_kinds(layer: TPrismLayer, ends: np.ndarray) -> bool:
+    """Whether both the program and the rows keep subjects and objects apart, as users and items."""
+    subjects, objects = (layer.program.vocabulary(x)[0] for x in layer.program.goal.columns[:3:2])
+    return subjects is not objects and set(ends[:, 0]).isdisjoint(ends[:, 1])
 
 
 def _stand_in(width: int, row: pd.DataFrame | None) -> pd.DataFrame:

@@ -1,0 +1,29 @@
+"""Inverse relations in a program that has one table for subjects and another for objects."""
+
+import numpy as np
+import pandas as pd
+
+import keras_tprism as tp
+
+SOURCE = """:- set_index_range(i,4).
+rel(S,R,O) :- tensor(a(S),[i]), tensor(w(R),[i]), tensor(b(O),[i]).
+"""
+CHAIN = pd.DataFrame([(f"e{n}", "next", f"e{n + 1}") for n in range(6)])
+
+
+def test_a_row_that_is_turned_round_keeps_its_entities():
+    layer = tp.TPrismLayer(source=SOURCE, inverse=True).adapt(CHAIN)
+    a, w, b = (layer.embeddings(name) for name in "awb")
+    assert list(a.index) == list(b.index) == [f"e{n}" for n in range(7)]
+    turned = w.drop(index="next").to_numpy()[0]
+    scores = (a * turned).loc[CHAIN[2]].to_numpy() @ b.to_numpy().T
+    expected = 1 + (scores > scores[np.arange(6), np.arange(6), None]).sum(axis=1)
+    np.testing.assert_array_equal(tp.ranks(layer, CHAIN)["head_rank"], expected)
+
+
+def test_train_gives_inverses_unless_subjects_and_objects_are_of_two_kinds():
+    bought = pd.DataFrame([(f"user{n % 3}", "buys", f"item{n}") for n in range(6)])
+    for facts, inverse, subjects in ((CHAIN, True, 7), (bought, False, 3)):
+        run = tp.train(None, facts, False, source=SOURCE, epochs=1, verbose=False)
+        assert run.settings.inverse == inverse
+        assert len(run.model.layers[0].symbols("S")) == subjects
