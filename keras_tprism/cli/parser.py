@@ -88,7 +88,7 @@ def _job(parser: Parser) -> None:
     add("--neighbourhoods", action=_YES_OR_NO, help="make a batch of a few subjects' facts")
     add("--predict-relation", action=_YES_OR_NO, help="also learn to rank each fact's relation")
     add("--widening", type=_count, metavar="N", help="the factor on sizes such as 128-512")
-    add("--popularity", type=float, metavar="X", help="how far many facts lengthen an entity")
+    add("--popularity", type=float, metavar="X", help="favours entities with many facts; 0 is off")
     add("--refit", action=_YES_OR_NO, help="train on the held-out facts too, in the last epochs")
     add("--seed", type=int, default=0, metavar="N", help="seeds all that is random (default: 0)")
     _reader(parser)

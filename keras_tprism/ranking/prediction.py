@@ -17,7 +17,7 @@ from keras_tprism.logic.terms import Term, is_ground, readable
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.frames import columns_named, in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
-from keras_tprism.ranking.scoring import Scorer, layer_of
+from keras_tprism.ranking.scoring import QUERY, Scorer, layer_of
 
 NO_CHAIN = "no chain of facts raises this score"
 _CHAINS = 3
@@ -143,4 +143,4 @@ def _parsed(compiled: CompiledProgram, query: str, names: list[str]) -> tuple[pd
     if len(name) > 1 and has_symbols and compiled.vocabulary(slot)[0].ids([name])[0] >= 0:
         message = f"{name} is read as the variable. To mean the symbol, write '{name}'."
         warnings.warn(message, stacklevel=3)
-    return pd.DataFrame([row], ["the query"], names, dtype=object), names[variables[0]]
+    return pd.DataFrame([row], [QUERY], names, dtype=object), names[variables[0]]

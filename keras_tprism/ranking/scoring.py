@@ -23,6 +23,7 @@ from keras_tprism.runtime.batch import PlanLog
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
 
+QUERY = "the query"  # The label of a row that was given as text.
 _BLOCK_ENTRIES = 2**25
 _JOIN_ENTRIES = 2**24  # Of one clause. A block keeps the results of all its clauses at once.
 _MOST_ROWS, _FEWEST_ROWS = 1024, 256
@@ -204,8 +205,9 @@ class Scorer:
     def _checked(scores: np.ndarray, frame: pd.DataFrame, start: int) -> np.ndarray:
         if np.isnan(scores.max(initial=0)):
             row = frame.index[start + int(np.argmax(np.isnan(scores).any(axis=1)))]
+            place = row if row == QUERY else f"row {row}"
             raise TPrismError(
-                f"The model gives NaN scores for row {row}, so it cannot be ranked. Its weights "
+                f"The model gives NaN scores for {place}, so it cannot be ranked. Its weights "
                 "have probably diverged: lower the learning rate."
             )
         return scores

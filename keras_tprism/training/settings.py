@@ -46,7 +46,7 @@ class Settings:
         neighbourhoods: Whether the rows of a batch are those of a few subjects.
         predict_relation: Whether a third of the loss is for ranking each row's relation.
         widening: The factor on the size of each index whose range is a span, as `128-512` is.
-        popularity: The power of an entity's number of facts by which its trained rows grow.
+        popularity: An entity's trained rows are multiplied by `(1 + its facts) ** popularity`.
         refit: Whether the last epochs also train on the rows that were held out.
         minutes: The budget of time.
     """
@@ -82,6 +82,11 @@ class Settings:
             ):
                 least = "zero or a positive" if name in _MAY_BE_ZERO else "a positive"
                 raise ValueError(f"`{name}` must be {least} number. Received: {value!r}")
+        if self.popularity >= 1:
+            raise ValueError(
+                "`popularity` is a power, from 0 for none to below 1, and usually at most 0.06. "
+                f"Received: {self.popularity!r}"
+            )
 
     @classmethod
     def choose(

@@ -61,11 +61,15 @@ class _Trial:
         (rows, schedule), self._ranking = job.scheduled(layer, settings), job.ranking(layer)
         self._loop = Loop(layer, rows, None, schedule, Progress(False))
         self._start = [ops.convert_to_numpy(variable) for variable in self._loop.variables]
+        self.visits = 2 * len(job.rows) * settings.epochs / job.entities  # Of each entity.
         self.results: list[_Result] = []
+        self._strength: float | None = None  # That for which the weights are trained.
 
     def run(self, strength: float) -> _Result | None:
         """None if the time for trials runs out."""
-        start = time.monotonic()
+        if strength == self._strength:
+            return self.results[-1]
+        start, self._strength = time.monotonic(), None
         for variable, value in zip(self._loop.variables, self._start, strict=True):
             variable.assign(value)
         self._n3.strength.assign(strength)
@@ -77,13 +81,20 @@ class _Trial:
         if reason == "minutes":
             self._job.progress.say(f"Trial with {name}: out of time")
             return None
+        self._strength = strength
         self.results.append(self._judged(name, start))
         return self.results[-1]
 
     def lengthened(self, power: float) -> _Result:
         """The last run, with `popularity`."""
+        self._strength = None
         self._job.popularity(self._layer).lengthen(power)
         return self._judged(f"popularity {power} too", time.monotonic())
+
+    def rules_out(self, result: _Result) -> bool:
+        """Whether it is clearly worse than the best, in a trial that is long enough to tell."""
+        best = max(each.merit for each in self.results)
+        return self.visits > _FEW_VISITS and result.merit < (1 - _CLEARLY_WORSE) * best
 
     def _judged(self, name: str, start: float) -> _Result:
         assert self._ranking is not None  # Without validation rows, nothing is searched.
@@ -101,26 +112,29 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     """Values for the job's open settings, as far as its budget allows."""
     settings, chosen = job.settings.for_trials(len(job.rows)), dict[str, float]()
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
-    trial, strength = _Trial(job, settings, reserved), settings.regularization
-    if "regularization" in job.searched and (top := summit(trial.merit, strength)):
-        visits = 2 * len(job.rows) * settings.epochs / job.entities
-        strength = chosen["regularization"] = for_longer(top, visits)
-    given = None if "regularization" in job.searched else trial.run(strength)
+    trial, strength, top = _Trial(job, settings, reserved), settings.regularization, None
+    if "regularization" not in job.searched:
+        trial.run(strength)
+    elif top := summit(trial.merit, strength):
+        strength = chosen["regularization"] = for_longer(top, trial.visits)
     best = max(trial.results, key=lambda result: result.merit, default=None)
     # Where most answers are first already, the other settings change few ranks.
     left = set(job.searched) if best and best.first < _MOSTLY else set()
     if "neighbourhoods" in left:
         chosen["neighbourhoods"] = True
     # These two show their gain at the run's own strength, and not at the trials' weaker one.
-    if left & {"popularity", "widening"} and (plain := given or trial.run(strength)):
-        if "popularity" in left:
-            power = _POWER_A_STRENGTH * min(strength, _SAFE_STRENGTH)
-            chosen["popularity"] = power if trial.lengthened(power).merit > plain.merit else 0.0
-        del trial  # Its weights make room for the next one's.
-        doubled = replace(settings, widening=2)
-        if "widening" in left and (wider := _Trial(job, doubled, reserved).run(strength)):
-            gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
-            chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
+    plain = trial.run(strength) if left & {"popularity", "widening"} else None
+    if top and plain and trial.rules_out(plain):
+        strength = chosen["regularization"] = _rounded(top)
+        plain = trial.run(strength)
+    if plain and "popularity" in left:
+        power = _POWER_A_STRENGTH * min(strength, _SAFE_STRENGTH)
+        chosen["popularity"] = power if trial.lengthened(power).merit > plain.merit else 0.0
+    del trial  # Its weights make room for the next one's.
+    doubled = replace(settings, widening=2)
+    if plain and "widening" in left and (wider := _Trial(job, doubled, reserved).run(strength)):
+        gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
+        chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
     if said or not best:
         job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
@@ -142,7 +156,11 @@ def for_longer(strength: float, visits: float) -> float:
     But N3 is of the scores' own degree, so past some strength no row grows at all.
     """
     raised = strength * min(1 + _FEW_VISITS / visits, _MOST_RAISED)
-    return float(f"{max(min(raised, _SAFE_STRENGTH), strength):.2g}")
+    return _rounded(max(min(raised, _SAFE_STRENGTH), strength))
+
+
+def _rounded(strength: float) -> float:
+    return float(f"{strength:.2g}")
 
 
 def steady_merit(margins: np.ndarray) -> float:

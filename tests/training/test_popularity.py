@@ -87,6 +87,12 @@ def test_a_score_that_is_no_product_refuses_it(facts):
         tp.train("transe.pl", facts, False, popularity=0.1, **FIXED)
 
 
+@pytest.mark.parametrize("power", [True, 100])
+def test_a_power_that_would_swamp_the_scores_is_refused(facts, power):
+    with pytest.raises(ValueError, match="`popularity` is a power"):
+        tp.train("distmult.pl", facts, False, popularity=power, **FIXED)
+
+
 def test_of_a_goal_in_parts_only_the_embeddings_get_it(facts):
     job = TrainingJob.of("paths_complex.pl", facts, False, popularity=0.1)
     powers = {part.joins: job.of_part(part, 0.5).settings.popularity for part in job.parts}

@@ -203,6 +203,17 @@ def test_popularity_follows_n3_on_a_hard_graph_where_it_gains(
     assert chosen_after(monkeypatch, job, first, gain).popularity == power
 
 
+@pytest.mark.parametrize(("epochs", "expected"), [(200, 0.1), (20, 0.12)])
+def test_only_a_long_trial_can_refuse_the_raised_penalty(tree, monkeypatch, epochs, expected):
+    def run(self, strength):
+        self.results.append(trials._Result(1.0 if strength == 0.1 else 0.5, 0.3, seconds=1.0))
+        return self.results[-1]
+
+    monkeypatch.setattr(trials._Trial, "run", run)
+    job = TrainingJob.of("distmult.pl", tree, None, epochs=epochs)
+    assert trials.chosen_by_trials(job)["regularization"] == expected
+
+
 def test_neighbourhoods_are_not_tried_where_every_entity_is_scored(facts):
     assert "neighbourhoods" not in TrainingJob.of("distmult.pl", facts, None).searched
     assert TrainingJob.of("distmult.pl", facts, None, neighbourhoods=True).settings.negatives == 120
