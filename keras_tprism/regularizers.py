@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import keras
 from keras import ops
 
@@ -24,12 +26,21 @@ class N3(keras.regularizers.Regularizer):
         self.strength, self.complex_axis = float(strength), complex_axis
 
     def __call__(self, x: Array) -> Array:
+        return self.strength * ops.custom_gradient(self._cubes)(ops.convert_to_tensor(x))
+
+    def _cubes(self, x: Array) -> tuple[Array, Callable[..., Array]]:
+        """Their sum, and its gradient. A derived one would take twice the passes over `x`, and be
+        NaN where a modulus is zero."""
         if self.complex_axis is None:
-            return self.strength * ops.sum(ops.square(x) * ops.abs(x))
-        squares = ops.sum(ops.square(x), axis=self.complex_axis)
-        # It keeps the gradient finite at zero, in fewer passes than a test for zero takes.
-        tiny = 2.0**-24 if ops.dtype(squares) == "float16" else 2.0**-126
-        return self.strength * ops.sum(squares * ops.sqrt(squares + tiny))
+            squares, sizes = ops.square(x), ops.abs(x)
+        else:
+            squares = ops.sum(ops.square(x), axis=self.complex_axis, keepdims=True)
+            sizes = ops.sqrt(squares)
+
+        def gradient(*given: Array, upstream: Array | None = None) -> Array:
+            return x * (sizes * (3 * (given[0] if upstream is None else upstream)))
+
+        return ops.sum(squares * sizes), gradient
 
     def get_config(self) -> dict[str, float | None]:
         return {"strength": self.strength, "complex_axis": self.complex_axis}

@@ -134,6 +134,16 @@ def test_the_gradient_of_a_modulus_cubed_is_finite_at_zero(dtype):
     np.testing.assert_allclose(tape.gradient(penalty, pairs), [[45, 0], [60, 0]], rtol=2e-3)
 
 
+@pytest.mark.parametrize("axis", [None, -1, -2])
+def test_the_gradient_of_n3_is_its_slope(axis):
+    penalty, random = tp.regularizers.N3(0.3, axis), np.random.default_rng(0)
+    point, direction = random.normal(size=(2, 5, 2, 3))
+    with tf.GradientTape() as tape:
+        value = 2 * penalty(variable := tf.Variable(point))
+    rise = 2 * (penalty(point + 1e-6 * direction) - penalty(point - 1e-6 * direction))
+    assert np.vdot(tape.gradient(value, variable), direction) == pytest.approx(float(rise) / 2e-6)
+
+
 def test_a_table_is_regularised_on_the_rows_looked_up(triples, distmult):
     layer = distmult(regularizer={"v": tp.regularizers.N3(0.5)})
     rows = layer.encode(triples[:4])

@@ -14,6 +14,7 @@ from keras import ops
 
 from keras_tprism.equations.contraction_order import plan
 from keras_tprism.equations.form import Factor
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.body import Body
@@ -98,12 +99,17 @@ def _written_out(table: Operand, others: Sequence[Operand], kept: Labels) -> Ope
         chosen = [x[at[own[0]] if own else 0] for x, own in zip(pieces, parts, strict=True)]
         term, factor = contract(chosen, kept, REAL), float(entries[tuple(place)])
         array = term.arranged(labels := union(term))
-        array = array if factor == 1 else array * factor
-        before = sums.get(place[axis])
-        sums[place[axis]] = Operand(before.array + array if before else array, labels)
+        sums[place[axis]] = Operand(_added(sums.get(place[axis]), factor, array), labels)
     front = len(term.leading)
     stacked = ops.stack([sums[n].array for n in sorted(sums)], front)
     return Operand(stacked, (*labels[:front], *results, *labels[front:]))
+
+
+def _added(before: Operand | None, factor: float, array: Array) -> Array:
+    if before and factor == -1:
+        return before.array - array
+    array = array if factor == 1 else array * factor
+    return before.array + array if before else array
 
 
 def _pieces(operand: Operand, along: Sequence[str]) -> list[Operand]:
