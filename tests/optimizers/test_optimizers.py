@@ -137,7 +137,15 @@ def test_blocks_keep_their_place_among_the_steps_of_one_trace(rule, in_blocks):
 
     for n, seen in enumerate(all_steps(), 1):
         assert_close(seen, oracle(rule, start, steps[:n], weight_decay=0.3))
-    assert "While" in {op.type for op in all_steps.get_concrete_function().graph.get_operations()}
+    assert "SegmentSum" in str(all_steps.get_concrete_function().graph.as_graph_def().library)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_blocks_sum_a_row_that_is_looked_up_more_often_than_a_block_holds(rule, in_blocks):
+    start, random = problem()[0], np.random.default_rng(5)
+    lookups = [[3] * 9, [1, 3, 3, 3, 3, 3, 0, 1], random.integers(ROWS, size=40).tolist(), [2]]
+    steps = [(ids, random.normal(size=(len(ids), 4)).astype("float32")) for ids in lookups]
+    assert_close(run(RULES[rule](), start, steps, jit=False), oracle(rule, start, steps))
 
 
 def test_blocks_under_dynamic_loss_scaling(in_blocks):

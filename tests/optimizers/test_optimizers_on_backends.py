@@ -14,7 +14,8 @@ import pytest
 import tensorflow as tf
 
 from keras_tprism import TPrismLayer
-from keras_tprism.optimizers import LazyAdagrad, LazyAdam
+from keras_tprism.optimizers import LazyAdagrad, LazyAdam, mark_as_table
+from keras_tprism.regularizers import N3
 
 BACKENDS = ("jax", "torch", "tensorflow")
 
@@ -47,15 +48,15 @@ def trained_programs(scope=contextlib.nullcontext):
     start, results = [rng.normal(size=(rows, 3)) for rows in (20, 2)], []
     looked_up = "p(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i]), tensor(v(O),[i])."
     also_whole = looked_up + " p(_,R,_) :- tensor(v,[n,i]), tensor(r(R),[i]), free([])."
-    for source, make in (
-        (looked_up, lambda: LazyAdam(0.1, weight_decay=0.1, loss_scale_factor=2.0)),
-        (looked_up, lambda: keras.optimizers.SGD(0.1)),
-        (also_whole, lambda: LazyAdagrad(0.1, rowwise=True)),
-        (looked_up, lambda: LazyAdam(0.1, clipnorm=1.0)),
+    for source, penalty, make in (
+        (looked_up, None, lambda: LazyAdam(0.1, weight_decay=0.1, loss_scale_factor=2.0)),
+        (looked_up, {"v": N3(0.1), "r": N3(0.1, -1)}, lambda: keras.optimizers.SGD(0.1)),
+        (also_whole, None, lambda: LazyAdagrad(0.1, rowwise=True)),
+        (looked_up, None, lambda: LazyAdam(0.1, clipnorm=1.0)),
     ):
         with scope():
             sizes = {"index_ranges": {"i": 3}, "vocabularies": {"v": 20, "r": 2}}
-            layer = TPrismLayer(source=source, **sizes)
+            layer = TPrismLayer(source=source, regularizer=penalty, **sizes)
             model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
             for name, value in zip("vr", start, strict=True):
                 layer.set_tensor(name, value)
@@ -76,6 +77,22 @@ def two_devices():
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
     return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope
+
+
+def check_a_large_table_on_another_device_than_its_gradient(rowwise):
+    """As where a table is too large for the GPU that computes. Row-wise state stays behind."""
+    with tf.device("CPU:1"):
+        table = mark_as_table(keras.Variable(np.ones((40_000, 64), "float32")))
+    optimizer = LazyAdagrad(rowwise=rowwise)
+    optimizer.build([table])
+
+    @tf.function
+    def step(values):
+        with tf.device("CPU:0"):
+            optimizer.apply([tf.IndexedSlices(values * 2, tf.constant([3, 3]))], [table])
+
+    step(tf.ones((2, 64)))
+    np.testing.assert_allclose(table.numpy()[2:5, 0], [1, 0.9, 1], rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +124,7 @@ def children():
 def test_same_weights_as_in_this_process(backend, children, expected):
     if backend not in children:
         pytest.skip(f"needs {backend}")
-    output, errors = children[backend].communicate()
+    output, errors = children[backend].communicate(timeout=600)
     assert children[backend].returncode == 0, errors
     # On several devices Keras clips each one's own gradient, so the last case differs there.
     same = slice(-(20 + 2) * 3 if backend == "tensorflow" else None)
@@ -115,5 +132,9 @@ def test_same_weights_as_in_this_process(backend, children, expected):
 
 
 if __name__ == "__main__":
-    scope = two_devices() if keras.backend.backend() == "tensorflow" else contextlib.nullcontext
+    scope = contextlib.nullcontext
+    if keras.backend.backend() == "tensorflow":
+        scope = two_devices()
+        for rowwise in (False, True):
+            check_a_large_table_on_another_device_than_its_gradient(rowwise)
     print(json.dumps(trained(scope)))

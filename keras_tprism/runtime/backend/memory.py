@@ -16,6 +16,8 @@ import numpy as np
 _MEGABYTE = 2**20
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 _MADV_COLLAPSE = 25  # Since Linux 6.1. An older one follows the advice by and by.
+# Linux itself moves 100 MB a minute, and a smaller table gains too little to wait for a move.
+_MOVED_AT_ONCE = 128 * _MEGABYTE
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # The options of `mallopt`.
 # Where glibc's own adjustment ends, and settings under which it keeps a thread's heaps.
 _USUAL = {_MMAP_THRESHOLD: 32 * _MEGABYTE, _TRIM_THRESHOLD: 64 * _MEGABYTE, _TOP_PAD: 2**17}
@@ -39,8 +41,9 @@ def ask_for_huge_pages(array: np.ndarray) -> None:
     skipped = -array.ctypes.data % mmap.PAGESIZE
     pages = max(array.nbytes - skipped, 0) // mmap.PAGESIZE
     span = ctypes.c_void_p(array.ctypes.data + skipped), ctypes.c_size_t(pages * mmap.PAGESIZE)
-    for advice in (mmap.MADV_HUGEPAGE, _MADV_COLLAPSE):
-        ctypes.CDLL(None).madvise(*span, advice)
+    ctypes.CDLL(None).madvise(*span, mmap.MADV_HUGEPAGE)
+    if array.nbytes >= _MOVED_AT_ONCE:
+        ctypes.CDLL(None).madvise(*span, _MADV_COLLAPSE)
 
 
 def expect_large_arrays() -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -12,13 +11,12 @@ import numpy as np
 import tensorflow as tf
 
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import memory
+from keras_tprism.runtime.backend import lanes, memory
 
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
 
 _CACHED_ENTRIES = 2**21  # A table of up to this size is updated in one piece.
 _BLOCK_ENTRIES = 2**15  # An update's arrays then stay in a core's cache, and on its thread.
-_MOST_LANES = 4  # Each is traced.
 
 
 class Rows(tf.IndexedSlices):
@@ -54,19 +52,16 @@ def each_block(
     weight = variables[0]
     values = tf.ensure_shape(gradient.values, (None, *weight.shape[1:]))  # An all-reduce loses it.
     gradient = gradient.with_values(tf.cast(values, weight.dtype))
-    on_cpu = tf.DeviceSpec.from_string(_handle(weight).device).device_type == "CPU"
-    traced = getattr(tf.compat.v1.get_default_graph(), "experimental_acd_manager", None)
+    device, *others = {_handle(each).device for each in variables}
+    on_cpu = not others and tf.DeviceSpec.from_string(device).device_type == "CPU"
     large = math.prod(weight.shape) > _CACHED_ENTRIES
-    past_cache = on_cpu and traced and large and not tf.distribute.has_strategy()
+    past_cache = on_cpu and lanes.available() and large and not tf.distribute.has_strategy()
     if past_cache and memory.huge_pages_on_request():
         _onto_huge_pages(variables)
     if _in_xla():
         update(summed(gradient, weight.shape[0]))
     elif past_cache:
-        with tf.control_dependencies(_release(variables)):
-            lanes = _in_lanes(gradient, update)
-        with tf.control_dependencies(lanes):
-            _release(variables)
+        _in_blocks(gradient, variables, update)
     else:
         update(summed(gradient))
         _release([weight])
@@ -76,8 +71,7 @@ def _onto_huge_pages(variables: Sequence[Variable]) -> None:
     """Now, and not in each step. State that is made by the step being traced has no memory yet."""
     with tf.init_scope():
         for each in map(_own, variables):
-            on_cpu = tf.DeviceSpec.from_string(each.device).device_type == "CPU"
-            if on_cpu and each.dtype == tf.float32 and each.is_initialized():
+            if each.dtype == tf.float32 and each.is_initialized():
                 memory.ask_for_huge_pages(np.asarray(memoryview(each.read_value_no_copy())))
 
 
@@ -88,44 +82,36 @@ def _release(variables: Sequence[Variable]) -> list[tf.Operation]:
     return [tf.raw_ops.DisableCopyOnRead(resource=_handle(each)) for each in variables]
 
 
-def _in_lanes(gradient: Rows, update: Callable[[Rows], None]) -> list[Array]:
-    """A loop over blocks for each core. A block's rows are still in the cache when it writes them,
-    and TensorFlow's kernels for summing and writing rows use only one thread."""
+def _in_blocks(
+    gradient: Rows, variables: Sequence[Variable], update: Callable[[Rows], None]
+) -> None:
+    """A block's rows are still in the cache when it writes them, and TensorFlow's kernels for
+    summing and writing rows use only one thread."""
     size = max(_BLOCK_ENTRIES // max(math.prod(gradient.values.shape[1:]), 1), 1)
-    threads = tf.config.threading.get_inter_op_parallelism_threads() or os.cpu_count() or 1
-    graph, lanes = tf.compat.v1.get_default_graph(), min(threads, _MOST_LANES)
-    rows, order, places = _sorted(gradient)
-    firsts = tf.minimum(tf.range(0, tf.size(rows) + size, size), tf.size(rows))
+    rows, order, places = _sorted(gradient.indices)
+    firsts = tf.concat([places[::size], tf.shape(rows)], 0)
     edges = tf.stack([firsts, tf.searchsorted(places, firsts)], axis=1)
     starts, lengths = edges[:-1], edges[1:] - edges[:-1]
-    count, places = tf.shape(starts)[0], places % size
 
-    def block(n: Array) -> list[Array]:
+    def block(n: Array) -> None:
         (first, start), (distinct, length) = (
             tf.split(tf.gather(x, n), 2) for x in (starts, lengths)
         )
-        own = (tf.slice(x, start, length) for x in (order, places))
-        values = tf.sparse.segment_sum(gradient.values, *own)
+        own, segments = (tf.slice(x, start, length) for x in (order, places))
+        # The one kernel for both waits for each row, where a gather fetches ahead.
+        values = tf.math.segment_sum(tf.gather(gradient.values, own), segments - first)
         update(Rows(values, tf.slice(rows, first, distinct)))
-        return [n + lanes]
 
-    before = len(graph.get_operations())
-    ends = [
-        tf.while_loop(lambda n: n < count, block, [lane], parallel_iterations=1)[0]
-        for lane in range(lanes)
-    ]
-    for op in graph.get_operations()[before:]:
-        if op.type == "While":  # They write the same variables, but never the same rows.
-            graph.experimental_acd_manager.run_independently(op)
-    return ends
+    with tf.control_dependencies(_release(variables)):
+        ends = lanes.run(block, tf.size(firsts) - 1, _handle(variables[0]).device)
+    with tf.control_dependencies(ends):
+        _release(variables)
 
 
-def _sorted(gradient: Rows) -> tuple[Array, Array, Array]:
-    """The distinct rows; an order of the values; and in that order, each one's place among those.
+def _sorted(ids: Array) -> tuple[Array, Array, Array]:
+    """The distinct ids; an order of all; and in that order, each one's place among the distinct.
     A sum of sorted segments is several times as fast as one of unsorted ones."""
-    # Reading rows while the forward pass still holds the whole table would copy it.
-    with tf.control_dependencies([gradient.values]):
-        rows, places = tf.unique(gradient.indices)
+    rows, places = tf.unique(ids)
     order = tf.argsort(places)
     return rows, order, tf.gather(places, order)
 
@@ -138,7 +124,9 @@ def summed(gradient: Rows, most: int | None = None) -> Rows:
     """
     ids, values = gradient.indices, gradient.values
     if not _in_xla():
-        rows, order, places = _sorted(gradient)
+        # Reading rows while the forward pass still holds the whole table would copy it.
+        with tf.control_dependencies([values]):
+            rows, order, places = _sorted(ids)
         return Rows(tf.sparse.segment_sum(values, order, places), rows, gradient.dense_shape)
     order = tf.argsort(ids)
     ids = tf.gather(ids, order)
