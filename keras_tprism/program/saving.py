@@ -9,6 +9,7 @@ from __future__ import annotations
 import base64
 import io
 import json
+import warnings
 import zipfile
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
@@ -18,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from keras_tprism.equations.derive import Known, derive
-from keras_tprism.equations.form import Declarations, Layout, OperatorShape, Tensor
+from keras_tprism.equations.form import Declarations, Layout, OperatorShape, Tensor, slot_axis
 from keras_tprism.errors import TPrismError
 from keras_tprism.limits import Limits
 from keras_tprism.logic.columns import FactTable
@@ -93,12 +94,29 @@ def load(text: str, operator_shape: OperatorShape) -> CompiledProgram:
     try:
         with zipfile.ZipFile(io.BytesIO(base64.b64decode(text, validate=True))) as archive:
             state = _Reader(archive).decode(json.loads(archive.read("state.json")))
-        return _restore(state, operator_shape)
+        compiled = _restore(state, operator_shape)
     except Exception as error:  # Altered data can fail in any way, and all mean the same.
         raise TPrismError(
             "The program stored in this model is damaged, or does not fit its operators. Restore "
             f"the file from a copy. ({type(error).__name__}: {error})"
         ) from error
+    if _turns_rows_across_vocabularies(compiled):
+        warnings.warn(
+            "This model was trained with inverse=True, but numbers its subjects and its objects "
+            "differently, so its inverse rows mixed up their entities. Train a new one.",
+            stacklevel=2,
+        )
+    return compiled
+
+
+def _turns_rows_across_vocabularies(compiled: CompiledProgram) -> bool:
+    """Release 0.1.0 did, where subjects and objects had a table each."""
+    if not (compiled.declarations.inverse and compiled.weights):
+        return False
+    subjects, objects = (
+        compiled.layout.vocabularies.get(slot_axis(slot)) for slot in compiled.goal.columns[:3:2]
+    )
+    return subjects is not None and objects is not None and subjects.symbols != objects.symbols
 
 
 def _restore(state: dict[str, Any], operator_shape: OperatorShape) -> CompiledProgram:

@@ -1,7 +1,12 @@
 """Inverse relations in a program that has one table for subjects and another for objects."""
 
+import json
+from pathlib import Path
+
+import keras
 import numpy as np
 import pandas as pd
+import pytest
 
 import keras_tprism as tp
 
@@ -9,6 +14,7 @@ SOURCE = """:- set_index_range(i,4).
 rel(S,R,O) :- tensor(a(S),[i]), tensor(w(R),[i]), tensor(b(O),[i]).
 """
 CHAIN = pd.DataFrame([(f"e{n}", "next", f"e{n + 1}") for n in range(6)])
+FIXTURES = Path(__file__).parents[1] / "program" / "fixtures"
 
 
 def test_a_row_that_is_turned_round_keeps_its_entities():
@@ -27,3 +33,26 @@ def test_train_gives_inverses_unless_subjects_and_objects_are_of_two_kinds():
         run = tp.train(None, facts, False, source=SOURCE, epochs=1, verbose=False)
         assert run.settings.inverse == inverse
         assert len(run.model.layers[0].symbols("S")) == subjects
+
+
+def test_two_different_vocabularies_are_refused():
+    given = {"a": ["x", "y"], "b": ["y", "x"], "w": ["next"]}
+    with pytest.raises(tp.ProgramError, match="a and b share their keys"):
+        tp.TPrismLayer(source=SOURCE, inverse=True, vocabularies=given)
+
+
+def test_a_model_that_the_first_release_saved_with_two_vocabularies_opens_with_a_warning():
+    expected = json.loads((FIXTURES / "version_1_two_tables.json").read_text())
+    with pytest.warns(UserWarning, match="mixed up their entities. Train a new one"):
+        model = keras.saving.load_model(FIXTURES / "version_1_two_tables.keras")
+    outputs = model.predict(model.layers[0].encode(CHAIN), verbose=0)
+    np.testing.assert_allclose(outputs[:, 0], expected["outputs"], rtol=1e-5)
+    sums = [np.sum(x.numpy()) for x in model.optimizer.variables]
+    np.testing.assert_allclose(sums, expected["optimizer_sums"], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error:This model was trained")
+def test_a_copy_of_a_model_with_one_vocabulary_needs_no_warning():
+    layer = tp.TPrismLayer(source=SOURCE, inverse=True).adapt(CHAIN)
+    layer.build((None, 3))
+    assert tp.TPrismLayer.from_config(layer.get_config()).symbols("O") == layer.symbols("S")
