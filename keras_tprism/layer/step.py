@@ -61,7 +61,7 @@ class LayerStep:
             hidden=self._hidden(ids) if training else {},
             penalised=[x.name for x in program.layout.tensors.values() if self._regularizer(x)],
             opened=self.objective.opened if self.objective else (),
-            swapped=[ids[slot] for slot in program.goal.columns[:3:2] if self.both_ways],
+            swapped={slot: ids[slot] for slot in program.goal.columns[:3:2] if self.both_ways},
         )
         packing = Packing(batch, masks)
         evaluation = executable.start(batch := packing.batch)

@@ -53,7 +53,7 @@ class Batch:
     looked_up: list[tuple[str, Operand]] = field(default_factory=list)  # Tables' rows, as read.
     penalised: Collection[str] = ()  # The tables whose rows a regulariser wants in `looked_up`.
     opened: Sequence[int] = ()  # The slots that a loss will open once it has the goals' values.
-    swapped: Sequence[Array] = ()  # Two of `ids`, if each is the other with its halves swapped.
+    swapped: BySlot = field(default_factory=dict)  # Two `ids`: each is the other, halves swapped.
     plans: PlanLog | None = None
     lengths: Mapping[InputAxis, Array] = field(default_factory=dict)  # Of the padded sequences.
     ranged: bool = False  # Whether `exp`, `log` and `reciprocal` keep the range of `LOG`.

@@ -144,10 +144,9 @@ class Products:
         """The rows that were read for the same ids with their halves swapped. Where each row
         comes both ways, the optimizer then has half as many rows to sum."""
         batch = self.batch
-        for own, other in itertools.permutations(batch.swapped, 2):
-            for slot, ids in batch.ids.items():
-                if ids is other and len(keys) == 1 and keys[0][0].array is own:
-                    return self._read.get((factor.source, batch.keys(slot, None)[1]))
+        for (_, own), (slot, other) in itertools.permutations(batch.swapped.items(), 2):
+            if len(keys) == 1 and keys[0][0].array is own and batch.ids[slot] is other:
+                return self._read.get((factor.source, batch.keys(slot, None)[1]))
         return None
 
     def evaluate(

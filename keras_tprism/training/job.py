@@ -23,7 +23,7 @@ from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
 from keras_tprism.training.parts import Part, parts_of
-from keras_tprism.training.popularity import Popularity
+from keras_tprism.training.popularity import lengthening
 from keras_tprism.training.program_profile import SUM_OF_PRODUCTS, ProgramProfile
 from keras_tprism.training.progress import Progress, ShownRanking
 from keras_tprism.training.schedules import Schedule
@@ -183,10 +183,10 @@ class TrainingJob:
         subjects, held = rows[:, 0] if settings.neighbourhoods else None, len(rows) - own
         return rows, Schedule.of(settings, self.seed, own, held, subjects, self.validation_cost)
 
-    def popularity(self, layer: TPrismLayer) -> Popularity:
+    def lengthening(self, layer: TPrismLayer, popularity: float) -> Callable[[], None]:
         if self.profile.relation is None:
             raise ValueError(f"`popularity` needs {SUM_OF_PRODUCTS}.")
-        return Popularity(layer, self.rows, self.profile.tables)
+        return lengthening(layer, self.rows, self.profile.tables, popularity)
 
     def ranking(self, layer: TPrismLayer) -> ShownRanking | None:
         """Of as many validation rows as are affordable."""

@@ -7,7 +7,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,8 +57,7 @@ def run(
     layer, settings = job.layer(), job.settings
     job.announce(layer)
     rows, schedule = job.scheduled(layer, settings)
-    power = settings.popularity
-    finish = partial(job.popularity(layer).lengthen, power) if power else None
+    finish = job.lengthening(layer, settings.popularity) if settings.popularity else None
     loop = kind(layer, rows, job.ranking(layer), schedule, job.progress, job.seconds_left(), finish)
     saved = None if path is None else saved_as(path, job.fingerprint(layer), job.chosen)
     stopped, history = loop.run(saved), loop.state.history

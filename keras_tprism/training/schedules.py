@@ -138,8 +138,9 @@ class Epochs(Schedule):
         count = max(_STEPS_A_ROUND * size / self.rows, self.validation / _SHARE_TO_VALIDATE)
         count = min(math.ceil(count), _MOST_EPOCHS_A_ROUND)
         last = min(first + count, self._cooling(state)[cooling])
-        copies = {n: self._copies(state, n) if cooling else 0 for n in range(first, last)}
-        order = np.concatenate([self._shuffled(*each) for each in copies.items()])
+        order = np.concatenate(
+            [self._shuffled(n, cooling * self._copies(state, n)) for n in range(first, last)]
+        )
         # A few rows come twice, because a short batch would be compiled anew.
         steps = math.ceil(len(order) / size / self.steps_a_call) * self.steps_a_call
         until = 1.0 if cooling or last == self.end(state) else 1 - _COOLING

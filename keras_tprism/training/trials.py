@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -88,8 +88,12 @@ class _Trial:
     def lengthened(self, power: float) -> _Result:
         """The last run, with `popularity`."""
         self._strength = None
-        self._job.popularity(self._layer).lengthen(power)
+        self._job.lengthening(self._layer, power)()
         return self._judged(f"popularity {power} too", time.monotonic())
+
+    def finds_it_hard(self) -> bool:
+        """Where most answers are first already, the settings beside N3 change few ranks."""
+        return bool(self.results) and max(self.results, key=lambda x: x.merit).first < _MOSTLY
 
     def rules_out(self, result: _Result) -> bool:
         """Whether it is clearly worse than the best, in a trial that is long enough to tell."""
@@ -110,35 +114,45 @@ class _Trial:
 
 def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     """Values for the job's open settings, as far as its budget allows."""
-    settings, chosen = job.settings.for_trials(len(job.rows)), dict[str, float]()
+    settings = job.settings.for_trials(len(job.rows))
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
-    trial, strength, top = _Trial(job, settings, reserved), settings.regularization, None
-    if "regularization" not in job.searched:
+    trial = _Trial(job, settings, reserved)
+    chosen, plain = _at_one_width(trial, settings.regularization, job.searched)
+    any_ended = bool(trial.results)
+    del trial  # Its weights make room for the next one's.
+    if plain and "widening" in job.searched:
+        strength = chosen.get("regularization", settings.regularization)
+        if wider := _Trial(job, replace(settings, widening=2), reserved).run(strength):
+            gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
+            chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
+    said = ", ".join(f"{name} {value}" for name, value in chosen.items())
+    if said or not any_ended:
+        job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
+    return chosen
+
+
+def _at_one_width(
+    trial: _Trial, strength: float, searched: Collection[str]
+) -> tuple[dict[str, float], _Result | None]:
+    """All choices but the width, and on a hard graph the result that a wider trial must beat."""
+    chosen, top = dict[str, float](), None
+    if "regularization" not in searched:
         trial.run(strength)
     elif top := summit(trial.merit, strength):
         strength = chosen["regularization"] = for_longer(top, trial.visits)
-    best = max(trial.results, key=lambda result: result.merit, default=None)
-    # Where most answers are first already, the other settings change few ranks.
-    left = set(job.searched) if best and best.first < _MOSTLY else set()
-    if "neighbourhoods" in left:
+    if not trial.finds_it_hard():
+        return chosen, None
+    if "neighbourhoods" in searched:
         chosen["neighbourhoods"] = True
     # These two show their gain at the run's own strength, and not at the trials' weaker one.
-    plain = trial.run(strength) if left & {"popularity", "widening"} else None
+    plain = trial.run(strength) if "popularity" in searched or "widening" in searched else None
     if top and plain and trial.rules_out(plain):
         strength = chosen["regularization"] = _rounded(top)
         plain = trial.run(strength)
-    if plain and "popularity" in left:
+    if plain and "popularity" in searched:
         power = _POWER_A_STRENGTH * min(strength, _SAFE_STRENGTH)
         chosen["popularity"] = power if trial.lengthened(power).merit > plain.merit else 0.0
-    del trial  # Its weights make room for the next one's.
-    doubled = replace(settings, widening=2)
-    if plain and "widening" in left and (wider := _Trial(job, doubled, reserved).run(strength)):
-        gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
-        chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
-    said = ", ".join(f"{name} {value}" for name, value in chosen.items())
-    if said or not best:
-        job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
-    return chosen
+    return chosen, plain
 
 
 def _widest(job: TrainingJob, doubled: _Result) -> int:

@@ -56,8 +56,10 @@ def test_a_constant_model_is_not_perfect_and_nan_is_an_error(distmult, triples):
     layer = distmult(initializer="zeros")
     assert tp.evaluate(layer, triples)["mean_rank"] == 15.5
     layer.weights[0].assign(np.full((30, 8), np.nan))
-    with pytest.raises(tp.TPrismError, match="NaN"):
+    with pytest.raises(tp.TPrismError, match="NaN scores for row 0,"):
         tp.evaluate(layer, triples)
+    with pytest.raises(tp.TPrismError, match="NaN scores for the query,"):
+        tp.predict(layer, f"rel({triples.s[0]}, near, X)")
 
 
 def test_layers_that_change_the_order_are_refused(tied, triples):
