@@ -49,8 +49,10 @@ class Race:
     in_group: float = 0.0
     reflexive: float = 0.0
     batch_size: int = 1024
+    reshuffled: bool = True  # Or each epoch has the order of the first.
     xla: bool = False  # Compiling takes some seconds, which these short runs do not win back.
     steps_a_call: int = 8
+    threads_an_op: int = 1  # Its ops are too small to pay for waking a second.
 
 
 COMPLEX = {"model": "complex", "inverse": True, "loss": "crossentropy", "power": 3}
@@ -62,19 +64,22 @@ RACES = {
         peer={},
         inverse=False,
         margin=1.0,
-        size=256,
+        size=384,
+        negatives=8,
         batch_size=2048,
-        group_size=128,
-        learning_rate=0.2,
-        deviation=0.2,
+        learning_rate=0.15,
+        deviation=0.15,
         penalty=0.003,
+        reshuffled=False,  # The first batches met untrained relations, and so come back first.
+        steps_a_call=1,  # More would take longer to trace than they save.
     ),
     "complex_wn18rr": Race(
         "complex.pl",
         "wn18rr",
         0.44,
         peer=COMPLEX
-        | {"size": 128, "negatives": 2, "learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01},
+        | {"size": 128, "negatives": 2, "batch_size": 4096}
+        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01},
         size=128,
         negatives=8,
         group_size=64,
@@ -128,11 +133,14 @@ def model_of(race: Race, data: Any) -> Any:
 
 def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
     import keras
+    import numpy as np
+    import tensorflow as tf
 
     import keras_tprism as tp
     from keras_tprism.ranking.metrics import Ranking
     from keras_tprism.training.streaming import batches
 
+    tf.config.threading.set_intra_op_parallelism_threads(race.threads_an_op)
     keras.utils.set_random_seed(seed)
     data = tp.datasets.load(race.data)
     model = model_of(race, data)
@@ -146,7 +154,8 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
             self.model.stop_training = stopwatch.finished()
 
     model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
-    endless = batches(rows, race.batch_size, seed).repeat()
+    rows = rows if race.reshuffled else np.random.default_rng(seed).permutation(rows)
+    endless = batches(rows, race.batch_size, seed if race.reshuffled else None).repeat()
     model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
     return stopwatch.result()
 

@@ -1,16 +1,18 @@
 """Training steps that are bound by rows and by a matrix product, beside another checkout's.
 
-    python benchmarks/step.py --against CHECKOUT
+    python benchmarks/step.py --against CHECKOUT [--threads-an-op 1]
 
 Each checkout has a process of its own, and they take turns on the same random ids, from the same
-weights. So their losses must agree. The row-bound steps are those of `bandwidth.py` and of the
-DistMult race to MRR 0.82. The product-bound one is ComplEx's at FB15k-237's size, under XLA.
+weights. So their losses must agree. The row-bound steps are those of `bandwidth.py`, and one of
+DistMult's hinge loss at WN18's size. The product-bound one is ComplEx's at FB15k-237's size, under
+XLA.
 """
 
 from __future__ import annotations
 
 import argparse
 import functools
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -105,7 +107,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--threads-an-op", metavar="N", help="TensorFlow's, on both sides")
     args = parser.parse_args()
+    if args.threads_an_op:
+        os.environ["TF_NUM_INTRAOP_THREADS"] = args.threads_an_op
     roots = {"this": Path(__file__).parents[1], "other": args.against}
     roots = {side: root.resolve() for side, root in roots.items() if root}
     processes = {side: resident() for side in roots}

@@ -44,19 +44,21 @@ class Settings:
         deviation: Of the initial weights.
         penalty, power: The weight and the power of the norm of the rows looked up.
         optimizer: `"adagrad"` or `"adam"`, in PyTorch's fused form.
+        threads: PyTorch's, for each op.
     """
 
     model: str = "distmult"
     inverse: bool = False
-    size: int = 256
+    size: int = 384
     loss: str = "marginranking"
-    batch_size: int = 4096
-    negatives: int | None = 4
-    learning_rate: float = 0.15
-    deviation: float = 0.1
-    penalty: float = 0.004
+    batch_size: int = 8192
+    negatives: int | None = 2
+    learning_rate: float = 0.12
+    deviation: float = 0.12
+    penalty: float = 0.003
     power: float = 2.0
     optimizer: str = "adagrad"
+    threads: int = torch.get_num_threads()
 
 
 class QuickRanker:
@@ -166,6 +168,7 @@ def main() -> None:
     ranker = QuickRanker(graph, graph.splits["valid"][: args.rows])
     for given in args.settings:
         model = make_model(graph, settings := Settings(**given), args.seed)
+        torch.set_num_threads(settings.threads)
         stopwatch = Stopwatch(partial(ranker.mrr, model), args.target, limit)
         fit(graph, model, settings, stopwatch)
         runs.append({**stopwatch.result(), "settings": given})
