@@ -79,7 +79,7 @@ def main() -> None:
     processes = {backend: resident() for backend in backends}
     steps, *_ = [call(prepare, backend, cases) for backend, call in processes.items()]
     jobs = {(x, y): partial(call, fit, x) for x in steps for y, call in processes.items()}
-    times = interleaved(jobs, rounds=5)
+    times = interleaved(jobs, rounds=21)
     report(step_ms={y: {x: 1000 * times[x, y] / steps[x] for x in steps} for y in processes})
 
 

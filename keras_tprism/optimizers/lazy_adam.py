@@ -93,7 +93,7 @@ class LazyAdam(LazyOptimizer):
 @xp.fused
 def _corrected(rate: Array, done: Array, *betas: float) -> Array:
     steps = ops.cast(done + 1, rate.dtype)
-    bias_1, bias_2 = (1 - ops.power(ops.cast(beta, rate.dtype), steps) for beta in betas)
+    bias_1, bias_2 = (1 - beta**steps for beta in betas)
     return rate * ops.sqrt(bias_2) / bias_1
 
 
@@ -101,17 +101,10 @@ def _corrected(rate: Array, done: Array, *betas: float) -> Array:
 def _adam(
     gradient: Array, state: list[Array], rate: Array, pull_1: float, pull_2: float, epsilon: float
 ) -> tuple[Array, list[Array]]:
-    momentum = _moving_average(state[0], gradient, pull_1)
-    velocity = _moving_average(state[1], ops.square(gradient), pull_2)
+    momentum = xp.towards(state[0], gradient, pull_1)
+    velocity = xp.towards(state[1], ops.square(gradient), pull_2)
     largest = [ops.maximum(before, velocity) for before in state[2:]]
     step, root = momentum * rate, ops.sqrt(largest[0] if largest else velocity)
-    root += epsilon
+    root += epsilon  # PyTorch does these in place, which spares it two new arrays.
     step /= root
     return step, [momentum, velocity, *largest]
-
-
-def _moving_average(average: Array, value: Array, pull: float) -> Array:
-    moved = value - average
-    moved *= pull  # PyTorch does these in place, which spares it two new arrays.
-    moved += average
-    return moved

@@ -45,21 +45,24 @@ def trained_programs(scope=contextlib.nullcontext):
     """Rows of weight zero have no gradient, so only a row-sparse step decays and moves them."""
     rng = np.random.default_rng(0)
     ids, labels = rng.integers([19, 2, 19], size=(12, 3)), rng.normal(size=(12, 1))
-    start, results = [rng.normal(size=(rows, 3)) for rows in (20, 2)], []
     looked_up = "p(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i]), tensor(v(O),[i])."
     also_whole = looked_up + " p(_,R,_) :- tensor(v,[n,i]), tensor(r(R),[i]), free([])."
+    matrices = "p(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i,j]), tensor(v(O),[j])."
+    results = []
     for source, penalty, make in (
         (looked_up, None, lambda: LazyAdam(0.1, weight_decay=0.1, loss_scale_factor=2.0)),
         (looked_up, {"v": N3(0.1), "r": N3(0.1, -1)}, lambda: keras.optimizers.SGD(0.1)),
+        (matrices, None, lambda: LazyAdam(0.1, beta_1=0, amsgrad=True)),
         (also_whole, None, lambda: LazyAdagrad(0.1, rowwise=True)),
         (looked_up, None, lambda: LazyAdam(0.1, clipnorm=1.0)),
     ):
         with scope():
-            sizes = {"index_ranges": {"i": 3}, "vocabularies": {"v": 20, "r": 2}}
+            ranges = dict.fromkeys("ij" if source is matrices else "i", 3)
+            sizes = {"index_ranges": ranges, "vocabularies": {"v": 20, "r": 2}}
             layer = TPrismLayer(source=source, regularizer=penalty, **sizes)
             model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
-            for name, value in zip("vr", start, strict=True):
-                layer.set_tensor(name, value)
+            for name in "vr":
+                layer.set_tensor(name, rng.normal(size=layer.get_tensor(name).shape))
             # As a file that was saved under JAX asks. PyTorch's compiler cannot follow the layer.
             model.compile(make(), "mse", jit_compile=keras.backend.backend() != "tensorflow")
         assert model.jit_compile == (keras.backend.backend() == "jax")

@@ -87,6 +87,10 @@ def sum_of_squares(array: Array) -> Array:
     return ops.sum(ops.square(array))
 
 
+def towards(start: Array, end: Array, share: float) -> Array:
+    return torch.lerp(start, end, share) if _TORCH else start + (end - start) * share
+
+
 def ints(values: Array) -> Array:
     return np.asarray(ops.convert_to_numpy(values) if ops.is_tensor(values) else values, np.int64)
 

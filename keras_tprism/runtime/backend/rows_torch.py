@@ -33,6 +33,8 @@ def look_up(table: Array, ids: Array) -> Array:
     model = None if torch.compiler.is_compiling() else model_training_rows()
     if model is None or torch.distributed.is_initialized():  # Replicas exchange dense gradients.
         return table[ids]
+    if table.ndim == 2:  # PyTorch's own look-up is quicker, and takes no other rank.
+        return torch.nn.functional.embedding(ids, table, sparse=True)
     return _LookUp.apply(table, ids.reshape(-1)).reshape((*ids.shape, *table.shape[1:]))
 
 

@@ -99,6 +99,11 @@ def sum_of_squares(array: Array) -> Array:
     return 2 * tf.nn.l2_loss(array)
 
 
+def towards(start: Array, end: Array, share: float) -> Array:
+    """The point at this share of the way from one array to another."""
+    return start + (end - start) * share
+
+
 def ints(values: Array) -> Array:
     return tf.cast(values, tf.int64)
 
