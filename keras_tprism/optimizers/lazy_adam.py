@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import keras
 from keras import ops
 
-from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
+from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate, Rule
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
+
+if _TORCH := keras.backend.backend() == "torch":
+    from keras_tprism.optimizers import adam_torch
 
 
 @keras.saving.register_keras_serializable(package="keras_tprism")
@@ -79,6 +83,17 @@ class LazyAdam(LazyOptimizer):
 
     def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         return _adam(gradient, state, rate, 1 - self.beta_1, 1 - self.beta_2, self.epsilon)
+
+    def _rule_for_rows(self, rate: Array) -> Rule:
+        if not (_TORCH and adam_torch.AVAILABLE and xp.is_concrete(rate)):
+            return super()._rule_for_rows(rate)
+        return partial(
+            adam_torch.rule,
+            rate=float(rate),
+            done=int(ops.convert_to_tensor(self.iterations)),
+            betas=(float(self.beta_1), float(self.beta_2)),
+            epsilon=self.epsilon,
+        )
 
     def get_config(self) -> dict[str, object]:
         return {

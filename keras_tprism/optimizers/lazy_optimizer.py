@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import keras
@@ -16,13 +17,14 @@ from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
 LearningRate: TypeAlias = (
     float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]
 )
+Rule: TypeAlias = Callable[[Array, list[Array]], tuple[Array, list[Array]]]
 
 
 class LazyOptimizer(OpenOptimizer):
     """The base of optimizers that leave alone the rows that a batch did not look up.
 
-    A subclass makes its state in `build`, names it in `_slots`, and gives its arithmetic once,
-    in `_rule`. This class applies the rule, with clipping and weight decay, in one of three ways:
+    A subclass makes its state in `build`, names it in `_slots`, and gives its arithmetic in
+    `_rule`. This class applies the rule, with clipping and weight decay, in one of three ways:
 
     - To the distinct rows of a row-sparse gradient, after summing duplicates.
     - To the rows that are not all zero, where even a look-up may give a table a dense gradient:
@@ -51,6 +53,11 @@ class LazyOptimizer(OpenOptimizer):
         variable, because it may run beside the rest of the step."""
         raise NotImplementedError
 
+    def _rule_for_rows(self, rate: Array) -> Rule:
+        """Returns `_rule` at this learning rate, or a quicker equal of it. That is given copies of
+        some rows, which it may overwrite."""
+        return partial(self._rule, rate=self._factor(rate))
+
     def apply(
         self, grads: Sequence[Array], trainable_variables: Sequence[keras.Variable] | None = None
     ) -> None:
@@ -75,13 +82,13 @@ class LazyOptimizer(OpenOptimizer):
         slots: list[keras.Variable],
         rate: Array,
     ) -> None:
-        factor = self._factor(rate)
+        rule = self._rule_for_rows(rate)
         decay = self.weight_decay * rate if self._decays(variable) else None
 
         def update(block: sparse_rows.Rows) -> None:
             rows = block.indices
             state = [sparse_rows.read(slot, rows) for slot in slots]
-            step, state = self._rule(block.values, state, factor)
+            step, state = rule(block.values, state)
             for slot, values in zip(slots, state, strict=True):
                 sparse_rows.write(slot, rows, values)
             if decay is not None:

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 from keras_tprism.optimizers import LazyAdagrad, LazyAdam, LazyLossScaleOptimizer, mark_as_table
-from keras_tprism.runtime.backend import rows_tensorflow
+from keras_tprism.runtime.backend import memory, rows_tensorflow
 
 pytestmark = pytest.mark.skipif(
     keras.backend.backend() != "tensorflow", reason="needs row-sparse gradients"
@@ -115,7 +115,7 @@ def test_dynamic_loss_scaling_skips_an_overflow(scaler, jit):
 @pytest.fixture
 def in_blocks(monkeypatch):
     """Every table counts as large, and a block has two rows."""
-    monkeypatch.setattr(rows_tensorflow, "_CACHED_ENTRIES", 0)
+    monkeypatch.setattr(memory, "CACHED_ENTRIES", 0)
     monkeypatch.setattr(rows_tensorflow, "_BLOCK_ENTRIES", 8)
 
 

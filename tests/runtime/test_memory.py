@@ -1,6 +1,9 @@
 import mmap
+import os
 import platform
 import resource
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -46,10 +49,19 @@ def flags_at(address):
             return rest
 
 
-@pytest.mark.skipif(
-    keras.backend.backend() != "tensorflow" or not memory.huge_pages_on_request(),
-    reason="needs TensorFlow, and a Linux that gives huge pages on request",
+def address_of(variable):
+    if keras.backend.backend() == "torch":
+        return variable.value.data_ptr()
+    return np.from_dlpack(variable.value.read_value_no_copy()).ctypes.data
+
+
+needs_huge_pages = pytest.mark.skipif(
+    not memory.huge_pages_on_request(), reason="needs a Linux that gives huge pages on request"
 )
+
+
+@needs_huge_pages
+@pytest.mark.skipif(keras.backend.backend() == "jax", reason="needs TensorFlow or PyTorch")
 def test_a_large_table_and_its_state_ask_for_huge_pages():
     loss = tp.losses.SampledSoftmax(4)
     layer = tp.TPrismLayer("distmult.pl", loss=loss, vocabularies={"v": 40_000, "r": 2})
@@ -57,8 +69,16 @@ def test_a_large_table_and_its_state_ask_for_huge_pages():
     model.compile(tp.optimizers.LazyAdagrad())
     model.train_on_batch(np.ones((4, 3), "int32"))
     large = [x for x in (*model.weights, *model.optimizer.variables) if x.shape[:1] == (40_000,)]
-    starts = [np.from_dlpack(x.value.read_value_no_copy()).ctypes.data for x in large]
-    assert ["hg" in flags_at(start + mmap.PAGESIZE) for start in starts] == [True, True]
+    assert ["hg" in flags_at(address_of(x) + mmap.PAGESIZE) for x in large] == [True, True]
+
+
+@pytest.mark.slow
+@needs_huge_pages
+def test_they_ask_on_pytorch_too():
+    pytest.importorskip("torch")
+    environment = {**os.environ, "KERAS_BACKEND": "torch"}
+    child = subprocess.run([sys.executable, __file__], env=environment, capture_output=True)
+    assert child.returncode == 0, child.stderr.decode()
 
 
 @pytest.mark.skipif(keras.backend.backend() != "tensorflow", reason="needs TensorFlow")
@@ -69,3 +89,7 @@ def test_a_step_that_makes_a_large_tables_state_while_it_is_traced_runs():
     gradient = tf.IndexedSlices(tf.ones((1, 64)), tf.constant([3]), tf.constant(table.shape))
     tf.function(lambda: optimizer.apply([gradient], [table]))()
     np.testing.assert_allclose(table.numpy()[2:5, 0], [1, 0.9, 1], rtol=1e-6)
+
+
+if __name__ == "__main__":
+    test_a_large_table_and_its_state_ask_for_huge_pages()

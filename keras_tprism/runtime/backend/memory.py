@@ -13,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+CACHED_ENTRIES = 2**21  # A table of up to this size stays in the processor's cache.
+
 _MEGABYTE = 2**20
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 _MADV_COLLAPSE = 25  # Since Linux 6.1. An older one follows the advice by and by.
@@ -35,14 +37,14 @@ def huge_pages_on_request() -> bool:
     return False
 
 
-def ask_for_huge_pages(array: np.ndarray) -> None:
+def ask_for_huge_pages(address: int, size: int) -> None:
     """On small pages, each random row of a large table costs a walk through the page tables.
     NumPy asks the same for its own arrays."""
-    skipped = -array.ctypes.data % mmap.PAGESIZE
-    pages = max(array.nbytes - skipped, 0) // mmap.PAGESIZE
-    span = ctypes.c_void_p(array.ctypes.data + skipped), ctypes.c_size_t(pages * mmap.PAGESIZE)
+    skipped = -address % mmap.PAGESIZE
+    pages = max(size - skipped, 0) // mmap.PAGESIZE
+    span = ctypes.c_void_p(address + skipped), ctypes.c_size_t(pages * mmap.PAGESIZE)
     ctypes.CDLL(None).madvise(*span, mmap.MADV_HUGEPAGE)
-    if array.nbytes >= _MOVED_AT_ONCE:
+    if size >= _MOVED_AT_ONCE:
         ctypes.CDLL(None).madvise(*span, _MADV_COLLAPSE)
 
 

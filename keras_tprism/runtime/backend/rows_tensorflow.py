@@ -16,7 +16,6 @@ from keras_tprism.runtime.backend.traced import in_xla
 
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
 
-_CACHED_ENTRIES = 2**21  # A table of up to this size is updated in one piece.
 _BLOCK_ENTRIES = 2**15  # An update's arrays then stay in a core's cache, and on its thread.
 
 
@@ -53,7 +52,8 @@ def each_block(
     weight = variables[0]
     values = tf.ensure_shape(gradient.values, (None, *weight.shape[1:]))  # An all-reduce loses it.
     gradient = gradient.with_values(tf.cast(values, weight.dtype))
-    past_cache = math.prod(weight.shape) > _CACHED_ENTRIES and cores.hold(map(_own, variables))
+    large = math.prod(weight.shape) > memory.CACHED_ENTRIES
+    past_cache = large and cores.hold(map(_own, variables))
     if past_cache and memory.huge_pages_on_request():
         _onto_huge_pages(variables)
     if in_xla():
@@ -70,7 +70,8 @@ def _onto_huge_pages(variables: Sequence[Variable]) -> None:
     with tf.init_scope():
         for each in map(_own, variables):
             if each.dtype == tf.float32 and each.is_initialized():
-                memory.ask_for_huge_pages(np.asarray(memoryview(each.read_value_no_copy())))
+                array = np.asarray(memoryview(each.read_value_no_copy()))
+                memory.ask_for_huge_pages(array.ctypes.data, array.nbytes)
 
 
 def _release(variables: Sequence[Variable]) -> list[tf.Operation]:

@@ -12,8 +12,11 @@ import torch
 from keras import ops
 
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import memory
 from keras_tprism.runtime.backend.plain_rows import Rows
-from keras_tprism.runtime.keras_internals import model_training_rows
+from keras_tprism.runtime.keras_internals import Notes, model_training_rows
+
+_advised = Notes[bool]()
 
 
 class _LookUp(torch.autograd.Function):
@@ -47,7 +50,17 @@ def recognised(gradient: Array) -> Rows | Array:
 def each_block(
     gradient: Rows, variables: Sequence[keras.Variable], update: Callable[[Rows], None]
 ) -> None:
+    for variable in variables:
+        _onto_huge_pages(variable.value)
     update(summed(gradient))
+
+
+def _onto_huge_pages(table: Array) -> None:
+    if _advised.of(table):
+        return
+    _advised.take(table, True)
+    if table.is_cpu and table.numel() > memory.CACHED_ENTRIES and memory.huge_pages_on_request():
+        memory.ask_for_huge_pages(table.data_ptr(), table.nbytes)
 
 
 def summed(gradient: Rows) -> Rows:
