@@ -16,7 +16,7 @@ from keras.regularizers import L1, L1L2, L2
 
 from keras_tprism import losses
 from keras_tprism.layer.goals import Goals
-from keras_tprism.layer.objective import Objective, draw
+from keras_tprism.layer.objective import Objective, draw, filled_groups, sample_size
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
@@ -71,7 +71,7 @@ class Blocks:
         ):
             return None
         counts = {slot: executable.program.vocabulary(slot)[1] or 0 for slot in objective.opened}
-        sampled = {slot: n for slot, n in counts.items() if (loss.negatives or n) < n}
+        sampled = {slot: n for slot, n in counts.items() if sample_size(loss, n) < n}
         unsampled = sum(n for slot, n in counts.items() if slot not in sampled)
         width, group = max(math.prod(x.shape[1:]) for x in weights), loss.group_size
         rivals = unsampled + len(sampled) * ((loss.negatives or 0) + group * bool(loss.in_group))
@@ -101,19 +101,17 @@ class Blocks:
         return output, [ops.cast(loss, self.loss.dtype)]
 
     def _cut(self, goals: Goals, seed: keras.random.SeedGenerator) -> tuple[dict, Array]:
-        """By block: the fields of its `Goals`, and its share of the batch.
-
-        The last one is filled with the last row, so that no other row of a table is touched.
-        """
+        """By block: the fields of its `Goals`, and its share of the batch."""
         size, count, dtype = self.size, goals.count, self.tables[0].dtype
         lib = np if isinstance(count, int) else ops
-        places = lib.reshape(lib.arange((count + size - 1) // size * size), (-1, size))
-        rows, real = lib.minimum(places, count - 1), lib.minimum(count - places[:, 0], size)
+        rows = filled_groups(count, size)
+        real = lib.minimum(count - rows[:, 0], size)
         fields = {"ids": {slot: xp.take(ids, rows) for slot, ids in goals.ids.items()}}
         if goals.weights is not None:
             fields["weights"] = xp.take(goals.weights, rows)
         if lib is ops or count % size:
-            counted = ops.cast(places < count, dtype) * size / ops.cast(real[:, None], dtype)
+            is_real = lib.arange(size) < real[:, None]
+            counted = ops.cast(is_real, dtype) * size / ops.cast(real[:, None], dtype)
             fields["weights"] = counted * fields.get("weights", 1)
             fields["real"] = ops.cast(real, "int32")
         firsts, total = rows[:, :: self.loss.group_size], count

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 
 import keras
+import numpy as np
 from keras import ops
 
 from keras_tprism.errors import ProgramError
@@ -126,7 +127,7 @@ class Objective:
                 f"{tuple(output.shape[1:])}. Sum over its free indices."
             )
         shares: Array = 1.0
-        subject, drawn_uniformly = None, min(loss.negatives or count, count)
+        subject, drawn_uniformly = None, sample_size(loss, count)
         if drawn_uniformly == count:
             drawn = Operand(ops.arange(count, dtype="int32"), (CANDIDATE,))
             by_row: Array = drawn.array
@@ -161,6 +162,19 @@ class Objective:
         return loss.of_parts(ops.cast(output, loss.dtype), parts, count)
 
 
+def sample_size(loss: SamplingLoss, count: int) -> int:
+    """How many of `count` ids a group is scored against. If that is all, nothing is drawn."""
+    return min(loss.negatives or count, count)
+
+
+def filled_groups(rows: Size, size: int) -> Array:
+    """A batch's row numbers by group. The last group is filled with the last row, so that it
+    touches no other row of a table."""
+    lib = np if isinstance(rows, int) else ops
+    places = lib.arange((rows + size - 1) // size * size, dtype="int32")
+    return lib.reshape(lib.minimum(places, rows - 1), (-1, size))
+
+
 def draw(
     loss: SamplingLoss, rows: Size, count: int, seed: keras.random.SeedGenerator | int | None
 ) -> Array:
@@ -187,9 +201,7 @@ def _with_answers(
     loss: SamplingLoss, batch: Batch, slot: int, sample: Array, count: int
 ) -> tuple[Array, Array]:
     """Each group's sample followed by its goals' true answers, and by row how much each counts."""
-    places = ops.arange(size_of(sample, 0) * loss.group_size, dtype="int32")
-    rows = ops.minimum(places, batch.rows - 1)  # A last group is filled with one of its own.
-    own = ops.reshape(xp.take(batch.ids[slot], rows), (-1, loss.group_size))
+    own = xp.take(batch.ids[slot], filled_groups(batch.rows, loss.group_size))
     ids, drawn = ops.concatenate([ops.cast(sample, own.dtype), own], axis=1), sample.shape[1]
     copies = ops.cast(_copies_among_last(ids, loss.group_size), loss.dtype)
     # An answer is counted for certain, so the sample stands only for the other candidates.
