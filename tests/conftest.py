@@ -87,6 +87,14 @@ def shared_data():
 
 
 @pytest.fixture
+def run_on_torch():
+    """Runs a script in a process of its own, since Keras's backend is fixed at import."""
+    pytest.importorskip("torch")
+    environment = {**os.environ, "KERAS_BACKEND": "torch"}
+    return lambda path: subprocess.run([sys.executable, path], env=environment, capture_output=True)
+
+
+@pytest.fixture
 def run_example(monkeypatch, capsys):
     """Runs a script of `examples/` in this process, and returns what it prints."""
 

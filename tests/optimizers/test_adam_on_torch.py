@@ -1,9 +1,6 @@
 """`LazyAdam` in PyTorch's fused kernel, against NumPy, in a process of its own."""
 
 import itertools
-import os
-import subprocess
-import sys
 
 import keras
 import numpy as np
@@ -53,10 +50,8 @@ def check(dtype, row_shape, amsgrad):
 
 
 @pytest.mark.slow
-def test_the_table_and_its_state_match_numpy():
-    pytest.importorskip("torch")
-    environment = {**os.environ, "KERAS_BACKEND": "torch"}
-    child = subprocess.run([sys.executable, __file__], env=environment, capture_output=True)
+def test_the_table_and_its_state_match_numpy(run_on_torch):
+    child = run_on_torch(__file__)
     assert child.returncode == 0, child.stderr.decode()
 
 

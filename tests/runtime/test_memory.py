@@ -1,9 +1,6 @@
 import mmap
-import os
 import platform
 import resource
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -74,10 +71,8 @@ def test_a_large_table_and_its_state_ask_for_huge_pages():
 
 @pytest.mark.slow
 @needs_huge_pages
-def test_they_ask_on_pytorch_too():
-    pytest.importorskip("torch")
-    environment = {**os.environ, "KERAS_BACKEND": "torch"}
-    child = subprocess.run([sys.executable, __file__], env=environment, capture_output=True)
+def test_they_ask_on_pytorch_too(run_on_torch):
+    child = run_on_torch(__file__)
     assert child.returncode == 0, child.stderr.decode()
 
 
