@@ -1,6 +1,10 @@
+import inspect
 import mmap
+import os
 import platform
 import resource
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,25 +16,65 @@ import keras_tprism as tp
 from keras_tprism.runtime.backend import memory
 
 
-def faults_of_a_second_array():
+needs_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+
+
+def faults_of_a_second_array(megabytes):
     for _ in range(2):
         before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
-        bytes(1) * (40 * 2**20)
+        bytes(1) * (megabytes * 2**20)
     return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+@needs_glibc
 def test_a_threads_large_array_is_reused(monkeypatch):
     if tuple(map(int, platform.libc_ver()[1].split(".")[:2])) < (2, 35):
         pytest.skip("an older glibc maps every array above 32 MB")
     monkeypatch.setattr(memory.os, "environ", {})
     with ThreadPoolExecutor(1) as thread, memory.reused_memory():
-        assert thread.submit(faults_of_a_second_array).result() < 10
+        assert thread.submit(faults_of_a_second_array, 40).result() < 10
 
 
-def test_a_users_own_tuning_of_malloc_stands(monkeypatch):
-    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "1")
+IN_A_FULL_HEAP = f"""
+import resource, runpy, sys, threading
+{inspect.getsource(faults_of_a_second_array)}
+def step():
+    held = [bytes(1) * 2**23 for _ in range(6)]  # A heap has room for eight.
+    print(faults_of_a_second_array(20))
+
+bytes(1) * (31 * 2**20)  # glibc adjusts itself to this size.
+if sys.argv[1:]:
+    runpy.run_path(sys.argv[1])["expect_large_arrays"]()
+threading.Thread(target=step).start()
+"""
+
+
+@needs_glibc
+@pytest.mark.parametrize("environment", [{}, {"MALLOC_ARENA_MAX": "64"}])
+def test_an_array_that_its_threads_heap_has_no_room_for_is_reused(environment):
+    def faults(*arguments):
+        command = [sys.executable, "-c", IN_A_FULL_HEAP, *arguments]
+        return int(subprocess.check_output(command, env={**os.environ, **environment}))
+
+    if faults() < 10:
+        pytest.skip("this system reuses it unasked")
+    assert faults(memory.__file__) < 10
+
+
+def test_a_lazy_optimizer_expects_large_arrays():
+    memory.expect_large_arrays.cache_clear()
+    tp.optimizers.LazyAdagrad().build([keras.Variable([0.0])])
+    assert memory.expect_large_arrays.cache_info().misses == 1
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [{"MALLOC_TRIM_THRESHOLD_": "1"}, {"GLIBC_TUNABLES": "glibc.malloc.top_pad=1"}],
+)
+def test_a_users_own_tuning_of_malloc_stands(monkeypatch, environment):
+    monkeypatch.setattr(memory.os, "environ", environment)
     monkeypatch.setattr(memory.ctypes, "CDLL", lambda _: pytest.fail("malloc was tuned"))
+    memory.expect_large_arrays.cache_clear()
     with memory.reused_memory():
         pass
 

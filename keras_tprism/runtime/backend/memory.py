@@ -4,14 +4,14 @@ does nothing on any other system."""
 from __future__ import annotations
 
 import ctypes
+import functools
 import mmap
 import os
 import platform
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import numpy as np
 
 CACHED_ENTRIES = 2**21  # A table of up to this size stays in the processor's cache.
 
@@ -21,13 +21,9 @@ _MADV_COLLAPSE = 25  # Since Linux 6.1. An older one follows the advice by and b
 # Linux itself moves 100 MB a minute, and a smaller table gains too little to wait for a move.
 _MOVED_AT_ONCE = 128 * _MEGABYTE
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # The options of `mallopt`.
-# Where glibc's own adjustment ends, and settings under which it keeps a thread's heaps.
-_USUAL = {_MMAP_THRESHOLD: 32 * _MEGABYTE, _TRIM_THRESHOLD: 64 * _MEGABYTE, _TOP_PAD: 2**17}
-_KEEPING = {
-    _MMAP_THRESHOLD: 64 * _MEGABYTE,
-    _TRIM_THRESHOLD: 512 * _MEGABYTE,
-    _TOP_PAD: 64 * _MEGABYTE,
-}
+# In megabytes. glibc's own adjustment ends at these two thresholds, but leaves the pad alone.
+_LASTING = {_MMAP_THRESHOLD: 32, _TRIM_THRESHOLD: 64, _TOP_PAD: 32}
+_KEEPING = {_MMAP_THRESHOLD: 64, _TRIM_THRESHOLD: 512, _TOP_PAD: 64}
 
 
 def huge_pages_on_request() -> bool:
@@ -48,28 +44,37 @@ def ask_for_huge_pages(address: int, size: int) -> None:
         ctypes.CDLL(None).madvise(*span, _MADV_COLLAPSE)
 
 
+@functools.cache  # A second call could undo `reused_memory`.
 def expect_large_arrays() -> None:
-    """glibc reuses freed arrays up to the largest that it has met below 32 MB, and maps any
-    other anew. This shows it one, whose pages are never touched."""
-    np.empty(_USUAL[_MMAP_THRESHOLD] - _MEGABYTE, np.uint8)
+    """From now on, glibc reuses freed arrays of up to 32 MB.
+
+    By itself it gives a thread a new heap for an array that does not fit in its last one, and
+    hands that heap back with the array. The system then clears its pages again at every step.
+    """
+    _tune(_LASTING)
 
 
 @contextmanager
 def reused_memory() -> Iterator[None]:
-    """Meanwhile, what a step frees is kept for the next one, unless the user has tuned malloc.
-
-    glibc would hand large arrays back to the system, which clears them again at the next step.
-    """
-    tuned = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
-    if tuned or platform.libc_ver()[0] != "glibc":
-        yield
-        return
-    library = ctypes.CDLL(None)
-    for option, value in (*_USUAL.items(), *_KEEPING.items()):  # An old one refuses the latter.
-        library.mallopt(option, value)
+    """Meanwhile it reuses larger ones too. Afterwards it hands back what it has kept."""
+    expect_large_arrays()  # An old glibc refuses the larger size, and so stays with this one.
+    _tune(_KEEPING)
     try:
         yield
     finally:
-        for option, value in _USUAL.items():
-            library.mallopt(option, value)
-        library.malloc_trim(0)
+        _tune(_LASTING)
+        if _tunable():
+            ctypes.CDLL(None).malloc_trim(0)
+
+
+def _tune(options: dict[int, int]) -> None:
+    if _tunable():
+        for option, megabytes in options.items():
+            ctypes.CDLL(None).mallopt(option, megabytes * _MEGABYTE)
+
+
+def _tunable() -> bool:
+    """Whether malloc is glibc's, and the user has not said how much it is to keep."""
+    named = " ".join([*os.environ, os.environ.get("GLIBC_TUNABLES", "")])
+    tuned = re.search(r"malloc[._](mmap|trim|top)_", named, re.IGNORECASE)
+    return not tuned and platform.libc_ver()[0] == "glibc"
