@@ -113,14 +113,15 @@ def test_dynamic_loss_scaling_skips_an_overflow(scaler, jit):
 
 
 @pytest.fixture
-def in_blocks(monkeypatch):
-    """Every table counts as large, and a block has two rows."""
+def large_tables(monkeypatch):
+    """Every table counts as large. A block has two rows, and XLA adds two repeats at a time."""
     monkeypatch.setattr(memory, "CACHED_ENTRIES", 0)
     monkeypatch.setattr(rows_tensorflow, "_BLOCK_ENTRIES", 8)
+    monkeypatch.setattr(rows_tensorflow, "_REPEATS_A_ROUND", 2)
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_blocks_keep_their_place_among_the_steps_of_one_trace(rule, in_blocks):
+def test_blocks_keep_their_place_among_the_steps_of_one_trace(rule, large_tables):
     start, steps = problem()
     steps = [steps[0], ([], np.zeros((0, 4), "float32")), steps[2]]
     table, optimizer = mark_as_table(keras.Variable(start)), RULES[rule](weight_decay=0.3)
@@ -141,16 +142,44 @@ def test_blocks_keep_their_place_among_the_steps_of_one_trace(rule, in_blocks):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_blocks_sum_a_row_that_is_looked_up_more_often_than_a_block_holds(rule, in_blocks):
+def test_blocks_sum_a_row_that_is_looked_up_more_often_than_a_block_holds(rule, large_tables):
     start, random = problem()[0], np.random.default_rng(5)
     lookups = [[3] * 9, [1, 3, 3, 3, 3, 3, 0, 1], random.integers(ROWS, size=40).tolist(), [2]]
     steps = [(ids, random.normal(size=(len(ids), 4)).astype("float32")) for ids in lookups]
     assert_close(run(RULES[rule](), start, steps, jit=False), oracle(rule, start, steps))
 
 
-def test_blocks_under_dynamic_loss_scaling(in_blocks):
+@pytest.mark.parametrize(
+    ("rule", "row_shape", "options"),
+    [
+        ("adam", (), {"weight_decay": 0.3}),
+        ("adagrad", (2, 3), {"clipnorm": 2}),
+        ("rowwise", (4,), {}),
+    ],
+)
+def test_xla_adds_any_number_of_repeats_in_place(rule, row_shape, options, large_tables):
+    start, random = problem(row_shape)[0], np.random.default_rng(5)
+    lookups = [range(10), [3] * 10, [0] * 5 + [10] * 5, *random.integers(ROWS, size=(9, 10))]
+    steps = [(list(x), random.normal(size=(len(x), *row_shape)).astype("float32")) for x in lookups]
+    result = run(RULES[rule](**options), start, steps, jit=True)
+    assert_close(result, oracle(rule, start, steps, **options))
+
+
+def test_xla_takes_batches_whose_size_the_trace_leaves_open(large_tables):
     start, steps = problem()
-    result = run(LazyLossScaleOptimizer(RULES["adam"]()), start, steps, jit=False)
+    steps = [*steps, ([], np.zeros((0, 4), "float32")), ([7] * 15, np.ones((15, 4), "float32"))]
+    table = mark_as_table(keras.Variable(start))
+    step = step_function(RULES["adagrad"](), table, jit=True)
+    step = step.get_concrete_function(tf.TensorSpec([None], tf.int32), tf.TensorSpec([None, 4]))
+    for ids, values in steps:
+        step(tf.constant(ids, tf.int32), tf.constant(values))
+    assert_close(table.numpy(), oracle("adagrad", start, steps))
+
+
+@both_modes
+def test_a_large_table_under_dynamic_loss_scaling(jit, large_tables):
+    start, steps = problem()
+    result = run(LazyLossScaleOptimizer(RULES["adam"]()), start, steps, jit)
     assert_close(result, oracle("adam", start, steps))
 
 
@@ -279,9 +308,14 @@ def test_bad_arguments(make):
         make()
 
 
+@pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
 @pytest.mark.parametrize("rule", RULES)
-def test_xla_does_not_copy_the_table(rule):
+def test_xla_does_not_copy_the_table(rule, large, request):
+    if large:
+        request.getfixturevalue("large_tables")
     table = mark_as_table(keras.Variable(problem()[0]))
     step = step_function(RULES[rule](global_clipnorm=1.0, weight_decay=0.1), table, jit=True)
     compiled = step.experimental_get_compiler_ir(tf.constant(LOOKUPS[0]), tf.zeros((6, 4)))
-    assert not re.search(rf"\[{ROWS},\S* copy\(", compiled(stage="optimized_hlo"))
+    text = compiled(stage="optimized_hlo")
+    assert not re.search(rf"\[{ROWS},\S* copy\(", text)
+    assert (" while(" in text) == large

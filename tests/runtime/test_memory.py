@@ -15,7 +15,6 @@ import pytest
 import keras_tprism as tp
 from keras_tprism.runtime.backend import memory
 
-
 needs_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
 
 

@@ -17,6 +17,7 @@ from keras_tprism.runtime.backend.traced import in_xla
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
 
 _BLOCK_ENTRIES = 2**15  # An update's arrays then stay in a core's cache, and on its thread.
+_REPEATS_A_ROUND = 128
 
 
 class Rows(tf.IndexedSlices):
@@ -57,7 +58,8 @@ def each_block(
     if past_cache and memory.huge_pages_on_request():
         _onto_huge_pages(variables)
     if in_xla():
-        update(summed(gradient, weight.shape[0]))
+        few = past_cache and 0 < (gradient.indices.shape[0] or 0) < weight.shape[0]
+        update(_summed_in_place(gradient) if few else summed(gradient, weight.shape[0]))
     elif past_cache:
         _in_blocks(gradient, variables, update)
     else:
@@ -125,14 +127,42 @@ def summed(gradient: Rows, most: int | None = None) -> Rows:
         with tf.control_dependencies([values]):
             rows, order, places = _sorted(ids)
         return Rows(tf.sparse.segment_sum(values, order, places), rows, gradient.dense_shape)
+    count = tf.size(ids) if most is None else tf.minimum(tf.size(ids), most)
+    places = _places(ids)
+    rows = tf.math.unsorted_segment_min(ids, places, count)  # XLA needs no kernel for int64.
+    return Rows(tf.math.unsorted_segment_sum(values, places, count), rows, gradient.dense_shape)
+
+
+def _summed_in_place(gradient: Rows) -> Rows:
+    """Under XLA: adds a row's repeats to its first mention, and gives them an index past the end.
+    Only the repeats are moved, in a loop that a GPU would have to wait for."""
+    ids, count = gradient.indices, tf.size(gradient.indices)
+    places, here = _places(ids), tf.range(count)
+    firsts = tf.gather(tf.math.unsorted_segment_min(here, places, count), places)
+    is_repeat = tf.not_equal(firsts, here)
+    seen = tf.cumsum(tf.cast(is_repeat, tf.int32))
+    targets = tf.where(is_repeat, firsts, count)
+    # The list ends in zeros, and mention 0 has no target.
+    repeats = tf.math.unsorted_segment_sum(
+        here, tf.where(is_repeat, seen - 1, -1), count + _REPEATS_A_ROUND
+    )
+
+    def add(start: Array, values: Array) -> tuple[Array, Array]:
+        own = tf.slice(repeats, [start], [_REPEATS_A_ROUND])
+        to, added = tf.gather(targets, own)[:, None], tf.gather(values, own)
+        return start + _REPEATS_A_ROUND, tf.tensor_scatter_nd_add(values, to, added)
+
+    _, values = tf.while_loop(lambda start, _: start < seen[-1], add, (0, gradient.values))
+    return Rows(values, tf.where(is_repeat, ids.dtype.max, ids), gradient.dense_shape)
+
+
+def _places(ids: Array) -> Array:
+    """Each id's place among the distinct ones, without `tf.unique`, whose size XLA cannot know."""
     order = tf.argsort(ids)
     ids = tf.gather(ids, order)
     is_first = tf.not_equal(ids, tf.concat([ids[:1] - 1, ids[:-1]], 0))
     groups = tf.cumsum(tf.cast(is_first, tf.int32)) - 1
-    places = tf.scatter_nd(order[:, None], groups, [tf.size(ids)])
-    count = tf.size(ids) if most is None else tf.minimum(tf.size(ids), most)
-    rows = tf.math.unsorted_segment_min(ids, groups, count)  # XLA needs no kernel for int64.
-    return Rows(tf.math.unsorted_segment_sum(values, places, count), rows, gradient.dense_shape)
+    return tf.scatter_nd(order[:, None], groups, [tf.size(ids)])
 
 
 def read(variable: Variable, rows: Array) -> Array:
