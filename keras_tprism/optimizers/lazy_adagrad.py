@@ -78,7 +78,8 @@ class LazyAdagrad(LazyOptimizer):
     def _add_accumulator(self, variable: keras.Variable) -> keras.Variable | None:
         if self._is_overwritten(variable):
             return None
-        start = keras.initializers.Constant(self.initial_accumulator_value)
+        value = self.initial_accumulator_value  # `Constant` takes a second array as large.
+        start = keras.initializers.Constant(value) if value else "zeros"
         if not (self.rowwise and is_table(variable)):
             return self.add_variable_from_reference(variable, "accumulator", start)
         return self.add_variable(
