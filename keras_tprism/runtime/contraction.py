@@ -8,6 +8,7 @@ from string import ascii_letters
 from keras import ops
 
 from keras_tprism.equations.contraction_order import Step, plan
+from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.operands import (
     CANDIDATE,
     GROUP,
@@ -81,7 +82,7 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
         first, second, result = (
             "".join(map(letters.__getitem__, x)) for x in (a.labels, b.labels, output)
         )
-        return Operand(ops.einsum(f"{first},{second}->{result}", a.array, b.array), output)
+        return Operand(xp.einsum(f"{first},{second}->{result}", a.array, b.array), output)
     # An einsum would run these as a great many tiny matrix products.
     if len(labels) > _MOST_BROADCAST_AXES:  # Neighbours that are alike count as one.
         indices = [x for x in labels if x not in (*LEADING, PART)]

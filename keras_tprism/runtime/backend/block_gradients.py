@@ -21,11 +21,11 @@ def summed(
     weighted sum of the numbers. Each block finds its gradient while it has its rows at hand."""
 
     def with_gradients(own: Array, share: Array) -> tuple:
-        with tf.GradientTape() as tape:
-            array, number = block(own)
+        array, number = block(own)
         looked_up = [_look_ups(table) for table in tables]
-        found = tape.gradient(number, [[x.outputs[0] for x in ops] for ops in looked_up], share)
-        return array, number, list(map(_rows, looked_up, found))
+        rows = [x.outputs[0] for ops in looked_up for x in ops]
+        found = iter(tf.gradients(number, rows, share))  # A tape would go on to the tables.
+        return array, number, [_rows(ops, [next(found) for _ in ops]) for ops in looked_up]
 
     arrays, numbers, gradients = cores.mapped(with_gradients, argument, shares)
 

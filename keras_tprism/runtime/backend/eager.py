@@ -27,6 +27,7 @@ largest = np.max
 nonzero = np.flatnonzero
 length = len
 total = np.sum
+einsum = ops.einsum
 
 
 def plain_python(function: Callable) -> Callable:

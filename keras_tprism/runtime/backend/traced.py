@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 import tensorflow as tf
+from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_tprism.runtime.arrays import Array
@@ -92,6 +93,13 @@ def weighted_sum(
         return tf.raw_ops.SparseTensorDenseMatMul(**entries, b=matrix), plain_python(gradient)
 
     return tf.ensure_shape(product(matrix, weights), [None, matrix.shape[1]])
+
+
+def einsum(subscripts: str, a: Array, b: Array) -> Array:
+    """For rows against rows Keras transposes `b`, and so the gradient transposes `a` too."""
+    if subscripts in ("ab,cb->ac", "ac,bc->ab") and a.dtype == b.dtype:
+        return tf.matmul(a, b, transpose_b=True)
+    return ops.einsum(subscripts, a, b)
 
 
 def sum_of_squares(array: Array, factor: float) -> Array:
