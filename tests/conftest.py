@@ -87,11 +87,18 @@ def shared_data():
 
 
 @pytest.fixture
-def run_on_torch():
-    """Runs a script in a process of its own, since Keras's backend is fixed at import."""
-    pytest.importorskip("torch")
-    environment = {**os.environ, "KERAS_BACKEND": "torch"}
-    return lambda path: subprocess.run([sys.executable, path], env=environment, capture_output=True)
+def run_on():
+    """Runs Python on a backend, which Keras fixes at import, and returns what it prints."""
+
+    def run(backend, *arguments, cwd=None, **variables):
+        pytest.importorskip(backend)
+        environment = {**os.environ, "KERAS_BACKEND": backend, **variables}
+        command = [sys.executable, *arguments]
+        done = subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        return done.stdout
+
+    return run
 
 
 @pytest.fixture

@@ -50,9 +50,8 @@ def check(dtype, row_shape, amsgrad):
 
 
 @pytest.mark.slow
-def test_the_table_and_its_state_match_numpy(run_on_torch):
-    child = run_on_torch(__file__)
-    assert child.returncode == 0, child.stderr.decode()
+def test_the_table_and_its_state_match_numpy(run_on):
+    run_on("torch", __file__)
 
 
 if __name__ == "__main__":

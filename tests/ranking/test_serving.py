@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 import warnings
@@ -135,7 +134,5 @@ with pytest.raises(UserWarning, match="call tp.export there"):
 
 
 @pytest.mark.slow
-def test_other_backends_are_sent_to_tensorflow(tmp_path):
-    command = [sys.executable, "-W", "error:model.export cannot", "-c", ON_JAX]
-    result = subprocess.run(command, cwd=tmp_path, env={**os.environ, "KERAS_BACKEND": "jax"})
-    assert result.returncode == 0
+def test_other_backends_are_sent_to_tensorflow(tmp_path, run_on):
+    run_on("jax", "-W", "error:model.export cannot", "-c", ON_JAX, cwd=tmp_path)

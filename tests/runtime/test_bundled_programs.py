@@ -1,8 +1,5 @@
 """Bundled programs under XLA and on the other backends."""
 
-import os
-import subprocess
-import sys
 import warnings
 
 import bundled_programs
@@ -43,7 +40,7 @@ def test_a_step_compiles_with_xla_or_the_layer_declares_that_it_cannot(name):
         assert np.isfinite(model.fit(inputs, labels, verbose=0).history["loss"]).all()
 
 
-def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path, pytestconfig):
+def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path, pytestconfig, run_on):
     names = NAMES if pytestconfig.getoption("--slow") else ["distmult"]
     others = BACKENDS[1:]
     if not others:
@@ -51,11 +48,8 @@ def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path, pytestc
     for name in names:
         bundled_programs.exchange(tmp_path, name)
     for earlier, backend in enumerate(others, 1):
-        command = [sys.executable, bundled_programs.__file__, tmp_path, *names]
-        environment = {**os.environ, "KERAS_BACKEND": backend}
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr[-3000:]
-        assert int(done.stdout) == len(names) - 1 + earlier
+        opened = run_on(backend, bundled_programs.__file__, tmp_path, *names)
+        assert int(opened) == len(names) - 1 + earlier
     for name in names:
         opened = bundled_programs.check_others(tmp_path, name)
         assert opened == (len(others) if name == "distmult" else 1)

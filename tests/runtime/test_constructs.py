@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -121,19 +120,14 @@ def recursive_results():
 @pytest.mark.parametrize(
     "backend", ["tensorflow", *(pytest.param(x, marks=pytest.mark.slow) for x in ("jax", "torch"))]
 )
-def test_recursion_above_a_top_on_each_backend(backend):
-    pytest.importorskip(backend)
+def test_recursion_above_a_top_on_each_backend(backend, run_on):
     if backend == keras.backend.backend():
         values, scores, gradient = recursive_results()
     else:
         code = "import json, test_constructs as t; print(json.dumps(t.recursive_results()))"
         path = os.pathsep.join([str(Path(__file__).parent), *sys.path])
-        environment = {**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": path}
-        done = subprocess.run(
-            [sys.executable, "-c", code], env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        values, scores, gradient = json.loads(done.stdout.splitlines()[-1])
+        printed = run_on(backend, "-c", code, PYTHONPATH=path)
+        values, scores, gradient = json.loads(printed.splitlines()[-1])
     weights = recursive_layer()[1]
     assert 0 < np.count_nonzero(recursive_by_hand(weights, 1)) < len(ROWS)
     np.testing.assert_allclose(values, recursive_by_hand(weights, 2), atol=1e-4)

@@ -114,9 +114,8 @@ def test_a_large_table_and_its_state_ask_for_huge_pages():
 
 @pytest.mark.slow
 @needs_huge_pages
-def test_they_ask_on_pytorch_too(run_on_torch):
-    child = run_on_torch(__file__)
-    assert child.returncode == 0, child.stderr.decode()
+def test_they_ask_on_pytorch_too(run_on):
+    run_on("torch", __file__)
 
 
 @pytest.mark.skipif(keras.backend.backend() != "tensorflow", reason="needs TensorFlow")

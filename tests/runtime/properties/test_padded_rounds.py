@@ -1,8 +1,6 @@
 """On JAX a training step is padded to a few sizes and compiled, which changes no number."""
 
 import os
-import subprocess
-import sys
 from functools import partial
 from unittest import mock
 
@@ -29,11 +27,8 @@ def check(seed):
 
 
 @pytest.mark.slow
-def test_padding_changes_no_value_and_no_gradient():
-    pytest.importorskip("jax")
-    environment = {**os.environ, "KERAS_BACKEND": "jax", "JAX_ENABLE_X64": "1"}
-    done = subprocess.run([sys.executable, __file__], env=environment, capture_output=True)
-    assert done.returncode == 0, (done.stdout + done.stderr).decode()[-3000:]
+def test_padding_changes_no_value_and_no_gradient(run_on):
+    run_on("jax", __file__, JAX_ENABLE_X64="1")
 
 
 if __name__ == "__main__":
