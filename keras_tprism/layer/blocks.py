@@ -6,24 +6,18 @@ A block's arrays then stay in that core's cache. This is for TensorFlow on a CPU
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import keras
 import numpy as np
 from keras import ops
-from keras.regularizers import L1, L1L2, L2
 
 from keras_tprism import losses
-from keras_tprism.layer.goals import Goals
-from keras_tprism.layer.objective import Objective, draw, filled_groups, sample_size
-from keras_tprism.regularizers import N3
+from keras_tprism.layer.goals import Evaluate, Goals
+from keras_tprism.layer.objective import Objective, draw, filled_groups
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.executable import Executable
-from keras_tprism.runtime.keras_internals import model_training_rows
-from keras_tprism.runtime.semirings import REAL
-from keras_tprism.runtime.unrolled import Unrolled
 
 if keras.backend.backend() == "tensorflow":
     from keras_tprism.runtime.backend import block_gradients, cores
@@ -34,12 +28,6 @@ _ROWS, _ENTRIES = 128, 2**16
 _MOST_ENTRIES, _MOST_SCORES = 2**17, 2**13
 _MOST_REPEATED = 2**13  # Where all ids are negatives, each block has a gradient for all.
 _LEAST_WIDTH = 128  # With shorter rows, a block's time would go to starting its operations.
-
-# These are sums over rows. Any other, even a subclass, may compare the rows of a batch.
-_LOSSES = losses.NegativeSamplingHinge, losses.NegativeSamplingLogistic, losses.SampledSoftmax
-_REGULARIZERS = type(None), L1, L2, L1L2, N3
-
-Evaluate = Callable[[Goals], tuple[Array, list[Array]]]  # Gives the output and the losses.
 
 
 @dataclass(frozen=True)
@@ -59,20 +47,15 @@ class Blocks:
     tables: list[Array]
 
     @classmethod
-    def of(
-        cls, executable: Executable, objective: Objective, regularizers: Iterable, both_ways: bool
-    ) -> Blocks | None:
-        """None unless blocks would give the same loss, and give it sooner."""
+    def of(cls, executable: Executable, objective: Objective, both_ways: bool) -> Blocks | None:
+        """For a plain step. None unless blocks would give the same loss, and give it sooner."""
         loss, weights = objective.loss, executable.store.weights.values()
-        if not (
-            _is_plain_step(weights)
-            and _multiplies_rows(executable)
-            and _is_mean_of_rows(loss, regularizers, both_ways)
-        ):
+        mixed = both_ways and loss.in_group  # A group's negatives may be of rows and inverse rows.
+        if mixed or loss.reduction == "sum" or not cores.usable(x.value for x in weights):
             return None
-        counts = {slot: executable.program.vocabulary(slot)[1] or 0 for slot in objective.opened}
-        sampled = {slot: n for slot, n in counts.items() if sample_size(loss, n) < n}
-        unsampled = sum(n for slot, n in counts.items() if slot not in sampled)
+        program = executable.program
+        sampled = objective.sampled(program)
+        unsampled = sum(program.vocabulary(x)[1] or 0 for x in objective.opened if x not in sampled)
         width, group = max(math.prod(x.shape[1:]) for x in weights), loss.group_size
         rivals = unsampled + len(sampled) * ((loss.negatives or 0) + group * bool(loss.in_group))
         entries = (group + rivals) * width * (2 if both_ways else 1)
@@ -122,38 +105,3 @@ class Blocks:
             for slot, n in self.sampled.items()
         }
         return fields, ops.cast(real, dtype) / ops.cast(count, dtype)
-
-
-def _is_plain_step(weights: Iterable[keras.Variable]) -> bool:
-    """Whether Keras's own step is being traced for a CPU, and will add up the layer's losses."""
-    model = model_training_rows() if keras.backend.backend() == "tensorflow" else None
-    return (
-        model is not None
-        and type(model).compute_loss is keras.Model.compute_loss
-        and any(x.trainable for x in weights)
-        and cores.usable(x.value for x in weights)
-    )
-
-
-def _multiplies_rows(executable: Executable) -> bool:
-    """Whether a goal's value is a sum of products of the rows that it looks up, and no more."""
-    equations = executable.program.equations
-    tensors = equations.layout.tensors.values()
-    return (
-        executable.ring is REAL
-        and isinstance(executable.evaluator, Unrolled)
-        and set(equations.goal.roles) == {"lookup"}
-        and all(x.keys and not x.constant and x.constraint is None for x in tensors)
-        and not any(rule.operators for rule in equations.graph.rules)
-        and not equations.shifts
-    )
-
-
-def _is_mean_of_rows(loss: keras.losses.Loss, regularizers: Iterable, both_ways: bool) -> bool:
-    """In a whole batch, a group's negatives could come both from rows and from inverse rows."""
-    return (
-        type(loss) in _LOSSES
-        and loss.reduction != "sum"
-        and not (both_ways and loss.in_group)
-        and all(type(x) in _REGULARIZERS for x in regularizers)
-    )

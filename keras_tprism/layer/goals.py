@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from keras import ops
@@ -46,3 +47,6 @@ class Goals:
         rest = tuple(array.shape[1:])
         turns = ops.reshape(array, (-1, self.count, *rest))
         return ops.slice(turns, [0] * len(turns.shape), [turns.shape[0], self.real, *rest])
+
+
+Evaluate = Callable[[Goals], tuple[Array, list[Array]]]  # Gives the output and the losses.

@@ -48,6 +48,11 @@ class Objective:
         """The lookups that it corrupts."""
         return [slot for slot in self._slots if self._goal.roles[slot] == "lookup"]
 
+    def sampled(self, program: CompiledProgram) -> dict[int, int]:
+        """How many ids each lookup has of which it draws only a sample, in the order of drawing."""
+        counts = {slot: program.vocabulary(slot)[1] or 0 for slot in self.opened}
+        return {slot: n for slot, n in counts.items() if sample_size(self.loss, n) < n}
+
     def _corrupted(self, loss: SamplingLoss, program: CompiledProgram) -> list[int]:
         goal, inverse = self._goal, program.declarations.inverse
         names = [goal.variables[slot] for slot in goal.columns]

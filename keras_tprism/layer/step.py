@@ -14,6 +14,8 @@ from keras_tprism.equations.form import Tensor
 from keras_tprism.layer.blocks import Blocks
 from keras_tprism.layer.goals import Goals
 from keras_tprism.layer.objective import Objective
+from keras_tprism.layer.plain_steps import is_plain
+from keras_tprism.layer.recordings import Recordings
 from keras_tprism.layer.weights import ByTensor
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
@@ -51,10 +53,10 @@ class LayerStep:
             weights = ops.cast(ops.reshape(weights, (-1,)), executable.dtype)
         rows = ops.shape(next(iter(inputs.values()), table))[0]
         goals = Goals(rows, ids, inputs, masks, weights)
-        if training and (blocks := self._blocks()):
+        if training and (shortcut := self._shortcut()):
             bare = replace(self, objective=None, regularizer=None, both_ways=False)
             full, alone = (partial(x._evaluated, table=table, training=True) for x in (self, bare))
-            output, losses = blocks.evaluated(full, alone, goals, self.seed)
+            output, losses = shortcut.evaluated(full, alone, goals, self.seed)
         else:
             output, losses = self._evaluated(goals, table, training)
         if valid is not None and not xp.can_raise(valid):
@@ -64,11 +66,17 @@ class LayerStep:
             output = output + ops.cast(spoiled, output.dtype)
         return self._noted(ops.cast(output, self.dtype), table, training), losses
 
-    def _blocks(self) -> Blocks | None:
-        if self.objective is None or self.dtype != self.executable.dtype:
+    def _shortcut(self) -> Blocks | Recordings | None:
+        """This backend's quicker way to a training batch's loss, if the step has one."""
+        executable, objective, backend = self.executable, self.objective, keras.backend.backend()
+        if objective is None or self.dtype != executable.dtype or backend == "jax":
             return None
-        regularizers = map(self._regularizer, self.executable.program.layout.tensors.values())
-        return Blocks.of(self.executable, self.objective, regularizers, self.both_ways)
+        regularizers = list(map(self._regularizer, executable.program.layout.tensors.values()))
+        if not is_plain(executable, objective, regularizers):
+            return None
+        if backend == "torch":
+            return Recordings(executable, objective, regularizers, self.both_ways)
+        return Blocks.of(executable, objective, self.both_ways)
 
     def _evaluated(self, given: Goals, table: Array, training: bool) -> tuple[Array, list[Array]]:
         executable, program = self.executable, self.executable.program

@@ -8,6 +8,7 @@ from string import ascii_letters
 from keras import ops
 
 from keras_tprism.equations.contraction_order import Step, plan
+from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.operands import (
     CANDIDATE,
@@ -16,6 +17,7 @@ from keras_tprism.runtime.operands import (
     LEADING,
     PART,
     ROW,
+    Labels,
     Operand,
     combined,
     select,
@@ -78,11 +80,7 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
         output = tuple(label for label in labels if label in kept)
         if next(label for label in labels if label not in shared) in own[1]:
             a, b = b, a  # The first operand's axes come out first, so this saves a transpose.
-        letters = dict(zip(labels, ascii_letters, strict=False))
-        first, second, result = (
-            "".join(map(letters.__getitem__, x)) for x in (a.labels, b.labels, output)
-        )
-        return Operand(xp.einsum(f"{first},{second}->{result}", a.array, b.array), output)
+        return Operand(_einsum(a, b, output), output)
     # An einsum would run these as a great many tiny matrix products.
     if len(labels) > _MOST_BROADCAST_AXES:  # Neighbours that are alike count as one.
         indices = [x for x in labels if x not in (*LEADING, PART)]
@@ -90,6 +88,19 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
         labels = (*(x for x in LEADING if x in labels), *indices, *ring.tail)
     whole = ring.multiply(a.arranged(labels), b.arranged(labels))
     return _summed(Operand(whole, labels), kept, ring)
+
+
+def _einsum(a: Operand, b: Operand, output: Labels) -> Array:
+    outer, rows, last = output[:-2], output[-2:], a.labels[-1]
+    if len(rows) == 2 and (a.labels, b.labels) == tuple((*outer, x, last) for x in rows):
+        arrays = [ops.convert_to_tensor(x.array) for x in (a, b)]
+        if arrays[0].dtype == arrays[1].dtype:
+            return xp.rows_by_rows(*arrays)
+    letters = dict(zip(union(a, b), ascii_letters, strict=False))
+    first, second, result = (
+        "".join(map(letters.__getitem__, x)) for x in (a.labels, b.labels, output)
+    )
+    return ops.einsum(f"{first},{second}->{result}", a.array, b.array)
 
 
 def _mixed(small: Operand, large: Operand, kept: set[str]) -> Operand | None:

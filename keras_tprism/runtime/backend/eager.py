@@ -18,6 +18,7 @@ from keras_tprism.runtime.keras_internals import current_weights
 _TORCH = keras.backend.backend() == "torch"
 if _TORCH:
     import torch
+    from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing
 else:
     import jax
     import jax.extend
@@ -27,7 +28,6 @@ largest = np.max
 nonzero = np.flatnonzero
 length = len
 total = np.sum
-einsum = ops.einsum
 
 
 def plain_python(function: Callable) -> Callable:
@@ -42,7 +42,7 @@ def constant(values: ArrayLike, dtype: str | None = None) -> Array:
 
 
 def at_once() -> AbstractContextManager:
-    return nullcontext() if _TORCH else jax.ensure_compile_time_eval()
+    return disable_proxy_modes_tracing() if _TORCH else jax.ensure_compile_time_eval()
 
 
 class Table:
@@ -57,6 +57,8 @@ def take(array: Array, ids: Array) -> Array:
     if isinstance(array, np.ndarray) and not ops.is_tensor(ids):
         return array[ids]
     array, ids = ops.convert_to_tensor(array), ops.convert_to_tensor(ids)
+    if _TORCH and not ids.ndim:  # Indexing would read the id, which a recording cannot.
+        return array.index_select(0, ids.long())[0]
     return array[ids.long()] if _TORCH else array[ids]
 
 
@@ -82,6 +84,10 @@ def highest(array: Array, axis: int | tuple[int, ...], keepdims: bool = False) -
 
 def _long(ids: Array) -> Array:
     return ops.convert_to_tensor(ids).long()
+
+
+def rows_by_rows(a: Array, b: Array) -> Array:
+    return a @ b.mT
 
 
 def sum_of_squares(array: Array, factor: float) -> Array:

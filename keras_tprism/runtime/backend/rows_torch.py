@@ -5,7 +5,10 @@ Keras's own optimizers cannot take a sparse tensor, so a look-up gives one only 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 import keras
 import torch
@@ -16,7 +19,28 @@ from keras_tprism.runtime.backend import memory
 from keras_tprism.runtime.backend.plain_rows import Rows
 from keras_tprism.runtime.keras_internals import Notes, model_training_rows
 
+
+class Detached(NamedTuple):
+    """A look-up whose gradient ends at its rows."""
+
+    table: Array
+    ids: Array
+    rows: Array
+
+
 _advised = Notes[bool]()
+_detached = ContextVar[list[Detached] | None]("detached", default=None)
+
+
+@contextmanager
+def detached_look_ups() -> Iterator[list[Detached]]:
+    """Meanwhile each look-up is detached, and added to this list."""
+    look_ups: list[Detached] = []
+    token = _detached.set(look_ups)
+    try:
+        yield look_ups
+    finally:
+        _detached.reset(token)
 
 
 class _LookUp(torch.autograd.Function):
@@ -31,10 +55,20 @@ class _LookUp(torch.autograd.Function):
         return torch.sparse_coo_tensor(*rows, context.shape, check_invariants=False), None
 
 
+def gives_rows() -> bool:
+    """Whether a look-up's gradient may be sparse now. Replicas exchange dense ones."""
+    alone = not (torch.compiler.is_compiling() or torch.distributed.is_initialized())
+    return alone and model_training_rows() is not None
+
+
 def look_up(table: Array, ids: Array) -> Array:
     ids = ops.convert_to_tensor(ids).long()
-    model = None if torch.compiler.is_compiling() else model_training_rows()
-    if model is None or torch.distributed.is_initialized():  # Replicas exchange dense gradients.
+    if (look_ups := _detached.get()) is not None:
+        flat = ids.reshape(-1)
+        rows = table.detach().index_select(0, flat).reshape((*ids.shape, *table.shape[1:]))
+        look_ups.append(Detached(table, flat, rows.requires_grad_(table.requires_grad)))
+        return rows
+    if not gives_rows():
         return table[ids]
     if table.ndim == 2:  # PyTorch's own look-up is quicker, and takes no other rank.
         return torch.nn.functional.embedding(ids, table, sparse=True)

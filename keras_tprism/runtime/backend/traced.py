@@ -7,7 +7,6 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 import tensorflow as tf
-from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_tprism.runtime.arrays import Array
@@ -95,11 +94,10 @@ def weighted_sum(
     return tf.ensure_shape(product(matrix, weights), [None, matrix.shape[1]])
 
 
-def einsum(subscripts: str, a: Array, b: Array) -> Array:
-    """For rows against rows Keras transposes `b`, and so the gradient transposes `a` too."""
-    if subscripts in ("ab,cb->ac", "ac,bc->ab") and a.dtype == b.dtype:
-        return tf.matmul(a, b, transpose_b=True)
-    return ops.einsum(subscripts, a, b)
+def rows_by_rows(a: Array, b: Array) -> Array:
+    """The dot products of two matrices' rows, along any axes that both have before them. Keras's
+    einsum would transpose `b`, and so its gradient would transpose `a` too."""
+    return tf.matmul(a, b, transpose_b=True)
 
 
 def sum_of_squares(array: Array, factor: float) -> Array:
