@@ -7,36 +7,41 @@ import math
 import torch
 from torch.optim.adam import adam
 
-from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import sparse_rows
 
 AVAILABLE = torch.__version__ >= "2.4"  # An older one has the kernel only for a GPU.
 
 
-def rule(
-    gradient: Array,
-    state: list[Array],
+def update(
+    block: sparse_rows.Rows,
+    variables: list[sparse_rows.Variable],
     rate: float,
+    decay: float,
     done: int,
     betas: tuple[float, float],
     epsilon: float,
-) -> tuple[Array, list[Array]]:
-    """The step to subtract after `done` others, and the `state`, which it overwrites. The kernel
+) -> None:
+    """Takes a step, after `done` others, on distinct rows of a table and its slots. The kernel
     reads every array as if it were contiguous."""
-    step = torch.zeros_like(gradient)
+    copies = [sparse_rows.read(variable, block.indices) for variable in variables]
+    rows, momentum, velocity, *largest = copies
+    if decay:
+        rows.sub_(rows, alpha=decay)
     adam(
-        [step],
-        [gradient],
-        state[:1],
-        state[1:2],
-        state[2:],
-        [torch.tensor(done, dtype=torch.float32, device=step.device)],
+        [rows],
+        [block.values],
+        [momentum],
+        [velocity],
+        largest,
+        [torch.tensor(done, dtype=torch.float32, device=rows.device)],
         fused=True,
-        amsgrad=bool(state[2:]),
+        amsgrad=bool(largest),
         beta1=betas[0],
         beta2=betas[1],
-        lr=-rate,
+        lr=rate,
         weight_decay=0.0,
         eps=epsilon / math.sqrt(1 - betas[1] ** (done + 1)),  # Keras adds it before correcting.
         maximize=False,
     )
-    return step, state
+    for variable, values in zip(variables, copies, strict=True):
+        sparse_rows.write(variable, block.indices, values)

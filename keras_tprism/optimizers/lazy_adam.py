@@ -8,9 +8,9 @@ from functools import partial
 import keras
 from keras import ops
 
-from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate, Rule
+from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate, Update
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.backend import sparse_rows, xp
 
 if _TORCH := keras.backend.backend() == "torch":
     from keras_tprism.optimizers import adam_torch
@@ -84,12 +84,16 @@ class LazyAdam(LazyOptimizer):
     def _rule(self, gradient: Array, state: list[Array], rate: Array) -> tuple[Array, list[Array]]:
         return _adam(gradient, state, rate, 1 - self.beta_1, 1 - self.beta_2, self.epsilon)
 
-    def _rule_for_rows(self, rate: Array) -> Rule:
+    def _update_of_block(
+        self, variables: list[sparse_rows.Variable], rate: Array, decay: Array | None
+    ) -> Update:
         if not (_TORCH and adam_torch.AVAILABLE and xp.is_concrete(rate)):
-            return super()._rule_for_rows(rate)
+            return super()._update_of_block(variables, rate, decay)
         return partial(
-            adam_torch.rule,
+            adam_torch.update,
+            variables=variables,
             rate=float(rate),
+            decay=0.0 if decay is None else float(decay),
             done=int(ops.convert_to_tensor(self.iterations)),
             betas=(float(self.beta_1), float(self.beta_2)),
             epsilon=self.epsilon,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TypeAlias
 
 import keras
@@ -17,7 +16,7 @@ from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
 LearningRate: TypeAlias = (
     float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]
 )
-Rule: TypeAlias = Callable[[Array, list[Array]], tuple[Array, list[Array]]]
+Update: TypeAlias = Callable[[sparse_rows.Rows], None]
 
 
 class LazyOptimizer(OpenOptimizer):
@@ -53,10 +52,25 @@ class LazyOptimizer(OpenOptimizer):
         variable, because it may run beside the rest of the step."""
         raise NotImplementedError
 
-    def _rule_for_rows(self, rate: Array) -> Rule:
-        """Returns `_rule` at this learning rate, or a quicker equal of it. That is given copies of
-        some rows, which it may overwrite."""
-        return partial(self._rule, rate=self._factor(rate))
+    def _update_of_block(
+        self, variables: list[sparse_rows.Variable], rate: Array, decay: Array | None
+    ) -> Update:
+        """Returns what applies `_rule` to distinct rows of a table and its slots, and takes the
+        share `decay` off the table's."""
+        (table, *slots), factor = variables, self._factor(rate)
+
+        def update(block: sparse_rows.Rows) -> None:
+            rows = block.indices
+            state = [sparse_rows.read(slot, rows) for slot in slots]
+            step, state = self._rule(block.values, state, factor)
+            for slot, values in zip(slots, state, strict=True):
+                sparse_rows.write(slot, rows, values)
+            if decay is not None:
+                # One write to the table: XLA copies a table that is written twice in a step.
+                step += sparse_rows.read(table, rows) * decay
+            sparse_rows.subtract(table, rows, step)
+
+        return update
 
     def apply(
         self, grads: Sequence[Array], trainable_variables: Sequence[keras.Variable] | None = None
@@ -70,33 +84,13 @@ class LazyOptimizer(OpenOptimizer):
         rate = ops.convert_to_tensor(ops.cast(learning_rate, variable.dtype))
         gradient = sparse_rows.recognised(gradient)  # An all-reduce makes a new one.
         if isinstance(gradient, sparse_rows.Rows):
-            self._update_rows(gradient, variable, self._slots(index), rate)
+            variables = [variable, *self._slots(index)]
+            decay = self.weight_decay * rate if self._decays(variable) else None
+            update = self._update_of_block(variables, rate, decay)
+            sparse_rows.each_block(gradient, variables, update)
         else:
             gradient = ops.reshape(ops.cast(gradient, variable.dtype), tuple(variable.shape))
             self._update_whole(gradient, variable, index, rate)
-
-    def _update_rows(
-        self,
-        gradient: sparse_rows.Rows,
-        variable: sparse_rows.Variable,
-        slots: list[keras.Variable],
-        rate: Array,
-    ) -> None:
-        rule = self._rule_for_rows(rate)
-        decay = self.weight_decay * rate if self._decays(variable) else None
-
-        def update(block: sparse_rows.Rows) -> None:
-            rows = block.indices
-            state = [sparse_rows.read(slot, rows) for slot in slots]
-            step, state = rule(block.values, state)
-            for slot, values in zip(slots, state, strict=True):
-                sparse_rows.write(slot, rows, values)
-            if decay is not None:
-                # One write to the table: XLA copies a table that is written twice in a step.
-                step += sparse_rows.read(variable, rows) * decay
-            sparse_rows.subtract(variable, rows, step)
-
-        sparse_rows.each_block(gradient, [variable, *slots], update)
 
     def _update_whole(
         self, gradient: Array, variable: sparse_rows.Variable, index: int, rate: Array

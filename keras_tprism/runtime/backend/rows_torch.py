@@ -5,6 +5,7 @@ Keras's own optimizers cannot take a sparse tensor, so a look-up gives one only 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -98,9 +99,12 @@ def _onto_huge_pages(table: Array) -> None:
 
 
 def summed(gradient: Rows) -> Rows:
-    rows, places = torch.unique(gradient.indices, return_inverse=True)
-    zeros = gradient.values.new_zeros((len(rows), *gradient.values.shape[1:]))
-    return Rows(zeros.index_add_(0, places, gradient.values), rows)
+    ids, order = gradient.indices.sort(stable=True)
+    rows, counts = torch.unique_consecutive(ids, return_counts=True)
+    shape = gradient.values.shape[1:]
+    flat = gradient.values.reshape(len(ids), math.prod(shape))
+    sums = torch.nn.functional.embedding_bag(order, flat, counts.cumsum(0) - counts, mode="sum")
+    return Rows(sums.view(len(rows), *shape), rows)
 
 
 def read(variable: keras.Variable, rows: Array) -> Array:
