@@ -37,7 +37,8 @@ class Recordings:
         self, evaluate: Evaluate, bare: Evaluate, goals: Goals, seed: keras.random.SeedGenerator
     ) -> tuple[Array, list[Array]]:
         """What `evaluate(goals)` gives, with the losses as one. `bare` gives the output alone."""
-        if not gives_rows():
+        tables = [x.value for x in self.executable.store.weights.values() if x.trainable]
+        if not gives_rows(tables[0]):
             return evaluate(goals)
         loss, count = self.objective.loss, goals.count * (2 if self.both_ways else 1)
         sampled = self.objective.sampled(self.executable.program)
@@ -54,7 +55,6 @@ class Recordings:
 
         made, key = _made.setdefault(self.executable, {}), self._key(goals)
         if key not in made and len(made) < _MOST:
-            tables = [x.value for x in self.executable.store.weights.values() if x.trainable]
             made[key] = None
             with suppress(RuntimeError):  # A kernel read a value. Any other error comes again.
                 made[key] = Recording(function, arrays, tables)

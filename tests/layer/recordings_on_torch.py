@@ -25,6 +25,7 @@ from plain_models import (
 
 import keras_tprism as tp
 from keras_tprism.layer import recordings
+from keras_tprism.runtime.backend import sparse_rows
 
 
 @pytest.fixture(autouse=True)
@@ -57,6 +58,14 @@ def same_as_unrecorded(made, monkeypatch):
 def test_a_step_against_numpy(made):
     check_a_step_against_numpy(11)
     assert made == [11]
+
+
+def test_a_device_without_sparse_tensors_gets_dense_gradients(made, monkeypatch):
+    sparse = []
+    monkeypatch.setattr(sparse_rows, "_SPARSE_DEVICES", ())
+    monkeypatch.setattr(sparse_rows, "recognised", lambda x: sparse.append(x.is_sparse) or x)
+    check_a_step_against_numpy(11)
+    assert set(sparse) == {False} and not made
 
 
 @each_kind_of_step

@@ -29,6 +29,9 @@ class Detached(NamedTuple):
     rows: Array
 
 
+# A TPU has no sparse tensors, nor has Apple's GPU in older releases. Keras takes either unasked.
+_SPARSE_DEVICES = "cpu", "cuda"
+
 _advised = Notes[bool]()
 _detached = ContextVar[list[Detached] | None]("detached", default=None)
 
@@ -56,10 +59,10 @@ class _LookUp(torch.autograd.Function):
         return torch.sparse_coo_tensor(*rows, context.shape, check_invariants=False), None
 
 
-def gives_rows() -> bool:
+def gives_rows(table: Array) -> bool:
     """Whether a look-up's gradient may be sparse now. Replicas exchange dense ones."""
     alone = not (torch.compiler.is_compiling() or torch.distributed.is_initialized())
-    return alone and model_training_rows() is not None
+    return alone and table.device.type in _SPARSE_DEVICES and model_training_rows() is not None
 
 
 def look_up(table: Array, ids: Array) -> Array:
@@ -69,7 +72,7 @@ def look_up(table: Array, ids: Array) -> Array:
         rows = table.detach().index_select(0, flat).reshape((*ids.shape, *table.shape[1:]))
         look_ups.append(Detached(table, flat, rows.requires_grad_(table.requires_grad)))
         return rows
-    if not gives_rows():
+    if not gives_rows(table):
         return table[ids]
     if table.ndim == 2:  # PyTorch's own look-up is quicker, and takes no other rank.
         return torch.nn.functional.embedding(ids, table, sparse=True)
