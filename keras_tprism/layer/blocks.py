@@ -78,7 +78,8 @@ class Blocks:
             output, parts = evaluate(Goals(self.size, **fields))
             return output, ops.cast(sum(parts[1:], parts[0]), output.dtype)
 
-        outputs, loss = block_gradients.summed(block, *self._cut(goals, seed), self.tables)
+        learned = [] if goals.weights is None else ["weights"]
+        outputs, loss = block_gradients.summed(block, *self._cut(goals, seed), self.tables, learned)
         output = ops.reshape(outputs, (-1, 1))[: goals.count]
         output = block_gradients.standing_for(output, lambda: bare(goals)[0], self.tables)
         return output, [ops.cast(loss, self.loss.dtype)]

@@ -32,10 +32,14 @@ def is_plain(executable: Executable, objective: Objective, regularizers: Iterabl
         and type(model).compute_loss is keras.Model.compute_loss
         and any(x.trainable for x in executable.store.weights.values())
         and type(objective.loss) in _LOSSES
-        and not any(isinstance(x, keras.Variable) for x in vars(objective.loss).values())
+        and not any(map(_may_be_learned, vars(objective.loss).values()))
         and all(type(x) in _REGULARIZERS for x in regularizers)
         and _multiplies_rows(executable)
     )
+
+
+def _may_be_learned(setting: object) -> bool:
+    return isinstance(setting, keras.Variable) or keras.ops.is_tensor(setting)
 
 
 def _multiplies_rows(executable: Executable) -> bool:

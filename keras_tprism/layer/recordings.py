@@ -38,7 +38,8 @@ class Recordings:
     ) -> tuple[Array, list[Array]]:
         """What `evaluate(goals)` gives, with the losses as one. `bare` gives the output alone."""
         tables = [x.value for x in self.executable.store.weights.values() if x.trainable]
-        if not gives_rows(tables[0]):
+        learned = goals.weights is not None and goals.weights.requires_grad
+        if learned or not gives_rows(tables[0]):
             return evaluate(goals)
         loss, count = self.objective.loss, goals.count * (2 if self.both_ways else 1)
         sampled = self.objective.sampled(self.executable.program)

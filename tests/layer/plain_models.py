@@ -60,13 +60,15 @@ def trained_with_a_frozen_table():
     return model.get_weights()
 
 
-def check_a_step_against_numpy(count):
+def check_a_step_against_numpy(count, learned=False):
+    """The rows' weights pass through a factor of 1, which may be learned."""
     loss = tp.losses.SampledSoftmax(None, group_size=4)
     layer = layer_of(loss=loss, regularizer=keras.regularizers.L2(0.1), weighted=True)
     v, r = (layer.get_tensor(name).astype(float) for name in "vr")
     rows, weights = triples(count), np.linspace(0, 2, count, dtype="float32")
     inputs = [keras.Input((3,), dtype="int32"), keras.Input((1,))]
-    model = keras.Model(inputs, layer(inputs))
+    factor = keras.layers.Dense(1, use_bias=False, kernel_initializer="ones", trainable=learned)
+    model = keras.Model(inputs, layer([inputs[0], factor(inputs[1])]))
     model.compile(tp.optimizers.LazyAdagrad(1.0, initial_accumulator_value=1))
     found = model.train_on_batch([rows, weights[:, None]])
 
@@ -74,14 +76,16 @@ def check_a_step_against_numpy(count):
     scores = v[s] * r[p] @ v.T
     chances = np.exp(scores) / np.exp(scores).sum(1, keepdims=True)
     penalty = 0.1 * np.square([v[s], r[p], v[o]]).sum()
-    expected = (penalty - weights @ np.log(chances[range(count), o])) / count
+    weighted = -weights @ np.log(chances[range(count), o]) / count
     errors = (chances - np.eye(ENTITIES)[o]) * weights[:, None]
     by_v, by_r = errors.T @ (v[s] * r[p]), np.zeros_like(r)
     np.add.at(by_v, s, errors @ v * r[p] + 0.2 * v[s])
     np.add.at(by_v, o, 0.2 * v[o])
     np.add.at(by_r, p, errors @ v * v[s] + 0.2 * r[p])
 
-    assert found == pytest.approx(expected, rel=1e-5)
+    assert found == pytest.approx(weighted + penalty / count, rel=1e-5)
+    moved = learned * weighted / np.sqrt(1 + weighted**2)
+    np.testing.assert_allclose(factor.get_weights()[0], 1 - moved, atol=1e-5)
     for name, before, gradient in (("v", v, by_v / count), ("r", r, by_r / count)):
         after = before - gradient / np.sqrt(1 + gradient**2)
         np.testing.assert_allclose(layer.get_tensor(name), after, atol=1e-5)

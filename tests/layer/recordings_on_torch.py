@@ -60,6 +60,10 @@ def test_a_step_against_numpy(made):
     assert made == [11]
 
 
+def test_the_weights_of_rows_can_be_learned():
+    check_a_step_against_numpy(11, learned=True)
+
+
 def test_a_device_without_sparse_tensors_gets_dense_gradients(made, monkeypatch):
     sparse = []
     monkeypatch.setattr(sparse_rows, "_SPARSE_DEVICES", ())

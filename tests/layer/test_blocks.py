@@ -52,9 +52,10 @@ def same_as_whole(sizes, monkeypatch):
     return check
 
 
+@pytest.mark.parametrize("learned", [False, True])
 @pytest.mark.parametrize("count", [8, 11])
-def test_a_step_against_numpy(count, sizes):
-    check_a_step_against_numpy(count)
+def test_a_step_against_numpy(count, learned, sizes):
+    check_a_step_against_numpy(count, learned)
     assert set(sizes) == {4}
 
 

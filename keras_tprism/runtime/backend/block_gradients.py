@@ -12,28 +12,34 @@ from keras_tprism.runtime.backend.traced import plain_python
 
 
 def summed(
-    block: Callable[[Array], tuple[Array, Array]],
-    argument: Array,
+    block: Callable[[dict[str, Array]], tuple[Array, Array]],
+    fields: dict[str, Array],
     shares: Array,
     tables: Sequence[tf.Variable],
+    learned: Sequence[str],
 ) -> tuple[Array, Array]:
     """For blocks that look up rows and give an array and a number: the stacked arrays, and the
-    weighted sum of the numbers. Each block finds its gradient while it has its rows at hand."""
+    weighted sum of the numbers. Each block finds its gradient while it has its rows at hand.
+    The sum has a gradient for the tables, and for the fields that `learned` names."""
 
-    def with_gradients(own: Array, share: Array) -> tuple:
+    def with_gradients(own: dict[str, Array], share: Array) -> tuple:
         array, number = block(own)
         looked_up = [_look_ups(table) for table in tables]
         rows = [x.outputs[0] for ops in looked_up for x in ops]
-        found = iter(tf.gradients(number, rows, share))  # A tape would go on to the tables.
-        return array, number, [_rows(ops, [next(found) for _ in ops]) for ops in looked_up]
+        sources = [*rows, *(own[name] for name in learned)]
+        found = iter(tf.gradients(number, sources, share))  # A tape would go on to the tables.
+        by_table = [_rows(ops, [next(found) for _ in ops]) for ops in looked_up]
+        return array, number, by_table, list(found)
 
-    arrays, numbers, gradients = cores.mapped(with_gradients, argument, shares)
+    arrays, numbers, by_table, by_field = cores.mapped(with_gradients, fields, shares)
 
-    def backward(given: Array) -> list[tf.IndexedSlices | None]:
-        pairs = zip(tables, gradients, strict=True)
-        return [_gradient(table, rows, given) if rows else None for table, rows in pairs]
+    def backward(given: Array) -> list[Array | None]:
+        pairs = zip(tables, by_table, strict=True)
+        sparse = [_gradient(table, rows, given) if rows else None for table, rows in pairs]
+        return [*sparse, *(x * given for x in by_field)]
 
-    return arrays, _with_gradient(tf.reduce_sum(numbers * shares), tables, backward)
+    total = tf.reduce_sum(numbers * shares)
+    return arrays, _with_gradient(total, tables, backward, *(fields[name] for name in learned))
 
 
 def _look_ups(table: tf.Variable) -> list[tf.Operation]:
@@ -79,9 +85,12 @@ def standing_for(
 
 
 def _with_gradient(
-    value: Array, variables: Sequence[tf.Variable], backward: Callable[[Array], Sequence[Array]]
+    value: Array,
+    variables: Sequence[tf.Variable],
+    backward: Callable[[Array], Sequence[Array]],
+    *arrays: Array,
 ) -> Array:
-    """A value whose gradient `backward` turns into those of the variables."""
+    """A value whose gradient `backward` turns into those of the variables and the arrays."""
 
     @tf.custom_gradient
     def attached(*handles: Array) -> tuple:  # Given the variables, it would copy them.
@@ -89,4 +98,4 @@ def _with_gradient(
 
     for variable in variables:
         variable.sparse_read(tf.zeros(0, tf.int32))  # A tape watches only what was read.
-    return plain_python(attached)(*(x.handle for x in variables))
+    return plain_python(attached)(*(x.handle for x in variables), *arrays)
