@@ -109,7 +109,8 @@ class Settings:
         entries = max(profile.entries_a_row, negatives * profile.entries_a_pair)
         batch_size = _power_of_two(min(rows / 8, _ENTRIES_A_BATCH / entries, 512))
         # Where each entity has few facts, a model overfits unless it is held back harder.
-        regularization = min(max(round(0.2 * candidates / rows, 3), 0.01), 0.1)
+        strongest = 0.1 if profile.degree <= 3 else 0.01  # More can hold four factors at zero.
+        regularization = min(max(round(0.2 * candidates / rows, 3), 0.01), strongest)
         epochs = _MOST_EPOCHS if budgeted else min(round(_ROWS_A_RUN / rows), _MOST_EPOCHS)
         sampled = negatives < candidates
         # A sample lacks the few entities that answer most rows of a dense graph.

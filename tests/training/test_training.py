@@ -114,6 +114,15 @@ def test_other_kinds_of_program_learn(program, facts, options):
     assert tp.train(program, facts, epochs=10, **options).best["val_mrr"] > 0.35
 
 
+def test_a_product_of_four_rows_learns_a_sparse_graph_without_trials():
+    source = """
+    rel(S,R,O) :- tensor(h(S),[i]), tensor(r(R),[i]), tensor(g(R),[i]), tensor(t(O),[i]).
+    """
+    facts = pd.DataFrame([(s, r, (s + r + 1) % 100) for s in range(100) for r in range(2)])
+    run = tp.train(None, facts, False, source=source, epochs=40, **SMALL)
+    assert tp.evaluate(run.model, facts)["mrr"] > 0.9
+
+
 def test_settings_follow_the_plan_and_the_graph():
     def chosen(source, candidates):
         profile = LayerFactory(None, None, {"source": source}, {}).profile(FACTS)
