@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -31,6 +32,7 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.keras_internals import (
     asked_by_sequential,
+    has_sample_weights,
     in_symbolic_scope,
 )
 from keras_tprism.runtime.operators import Operators
@@ -206,6 +208,12 @@ class TPrismLayer(ProgramLayer):
             shape = output_shape(self.program, {slot: ops.shape(x) for slot, x in dense.items()})
             return ops.zeros((rows, *shape), self._output_dtype)
         self._watch.check(self.program)
+        if self._objective is not None and has_sample_weights():
+            warnings.warn(
+                f"sample_weight and class_weight do not reach the loss of the layer '{self.name}'. "
+                "To weight its rows, give it weighted=True and the weights as a second input.",
+                stacklevel=1,
+            )
         if table is not None and not in_symbolic_scope():
             self._numbering.check(self.program, xp.is_concrete(table))
         if table is not None and len(table.shape) == 1:

@@ -29,6 +29,7 @@ __all__ = [
     "data_of_run",
     "forget_weight",
     "get_keras_mask",
+    "has_sample_weights",
     "has_training_state",
     "in_symbolic_scope",
     "model_training_rows",
@@ -43,7 +44,8 @@ __all__ = [
 Gradients = Sequence[Array]
 _Noted = TypeVar("_Noted")
 
-_RUNS = ("fit", "evaluate", "predict", "train", "test")
+_RUNS = {"fit", "evaluate", "predict", "train_on_batch", "test_on_batch", "predict_on_batch"}
+_STEPS = {"train_step", "test_step"}
 _BEFORE_SIGNATURES = "_filter_and_track_resources"  # An archive's last step that allows endpoints.
 
 
@@ -58,13 +60,22 @@ def asked_by_sequential() -> bool:
 def data_of_run() -> object:
     """The `x` of the `fit`, `evaluate` or `predict` that is tracing or running a step, or None.
     A layer gets it only as a tensor of the input's type."""
+    return next((names.get("x") for names in _running(_RUNS)), None)
+
+
+def has_sample_weights() -> bool:
+    """Whether the step that is traced or run has weights for its rows, or was meant to have.
+    Keras hands them to no layer, and drops them before the step if there is no `y`."""
+    return any(names.get("sample_weight") is not None for names in _running(_RUNS | _STEPS))
+
+
+def _running(methods: set[str]) -> Iterator[dict[str, object]]:
+    """The variables of each call of these methods of a model, the innermost first."""
     frame: FrameType | None = sys._getframe(1)
     while frame:
-        runs = frame.f_code.co_name.removesuffix("_on_batch") in _RUNS
-        if runs and isinstance(frame.f_locals.get("self"), keras.Model):
-            return frame.f_locals.get("x")
+        if frame.f_code.co_name in methods and isinstance(frame.f_locals.get("self"), keras.Model):
+            yield frame.f_locals
         frame = frame.f_back
-    return None
 
 
 def model_training_rows() -> keras.Model | None:
