@@ -41,6 +41,7 @@ class Race:
     learning_rate: float
     penalty: float
     deviation: float = 0.05
+    relation_deviation: float = 0.05
     size: int = 64
     inverse: bool = True
     margin: float | None = None  # Of a hinge with L2, in place of a softmax with N3.
@@ -70,6 +71,7 @@ RACES = {
         batch_size=2048,
         learning_rate=0.15,
         deviation=0.15,
+        relation_deviation=0.15,
         penalty=0.003,
         reshuffled=False,  # The first batches met untrained relations, and so come back first.
         steps_a_call=1,  # More would take longer to trace than they save.
@@ -80,7 +82,7 @@ RACES = {
         0.44,
         peer=COMPLEX
         | {"size": 128, "negatives": 2, "batch_size": 4096}
-        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01},
+        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01, "relation_deviation": 0.01},
         size=128,
         negatives=8,
         group_size=64,
@@ -94,7 +96,7 @@ RACES = {
         0.28,
         peer=COMPLEX
         | {"size": 32, "negatives": 32, "batch_size": 512}
-        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01},
+        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01, "relation_deviation": 0.01},
         negatives=256,
         group_size=1024,
         batch_size=512,
@@ -118,11 +120,12 @@ def model_of(race: Race, data: Any) -> Any:
         )
     else:
         loss, penalty = tp.losses.SampledSoftmax(**sampling), tp.regularizers.N3
+    starts = {"v": race.deviation, "r": race.relation_deviation}
     layer = tp.TPrismLayer(
         race.program,
         loss=loss,
         index_ranges={"i": race.size},
-        initializer=keras.initializers.RandomNormal(stddev=race.deviation),
+        initializer={name: keras.initializers.RandomNormal(stddev=x) for name, x in starts.items()},
         regularizer=penalty(race.penalty),
         inverse=race.inverse,
     )

@@ -41,7 +41,7 @@ class Settings:
         size: The numbers in a row, real or complex.
         loss: PyKEEN's name for it.
         negatives: Corrupted triples for each true one. None trains against all entities.
-        deviation: Of the initial weights.
+        deviation, relation_deviation: Of the initial entities and relations.
         penalty, power: The weight and the power of the norm of the rows looked up.
         optimizer: `"adagrad"` or `"adam"`, in PyTorch's fused form.
         threads: PyTorch's, for each op.
@@ -55,6 +55,7 @@ class Settings:
     negatives: int | None = 2
     learning_rate: float = 0.12
     deviation: float = 0.12
+    relation_deviation: float = 0.12
     penalty: float = 0.003
     power: float = 2.0
     optimizer: str = "adagrad"
@@ -113,14 +114,13 @@ class Referee(TrainingCallback):
 
 
 def make_model(graph: Graph, settings: Settings, seed: int) -> ERModel:
-    start = partial(torch.nn.init.normal_, std=settings.deviation)
     penalty = PowerSumRegularizer(weight=settings.penalty, p=settings.power)
     options = {
         "triples_factory": graph.factory(settings.inverse),
         "embedding_dim": settings.size,
         "loss": settings.loss,
-        "entity_initializer": start,
-        "relation_initializer": start,
+        "entity_initializer": partial(torch.nn.init.normal_, std=settings.deviation),
+        "relation_initializer": partial(torch.nn.init.normal_, std=settings.relation_deviation),
         "random_seed": seed,
     }
     if settings.model == "complex":
