@@ -103,7 +103,8 @@ class SamplingLoss(keras.losses.Loss):
     ) -> Array:
         """The loss of each goal. `false` says which samples differ from the true answer, and
         `shares` how much each counts beside the others."""
-        weights = ops.cast(false, scores.dtype) * shares
+        weights = ops.cast(false, scores.dtype)
+        weights = weights if isinstance(shares, float) and shares == 1 else weights * shares
         if self.adversarial_temperature:
             logits = ops.where(
                 false, ops.stop_gradient(scores) * self.adversarial_temperature, -1e30

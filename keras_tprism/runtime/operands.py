@@ -147,4 +147,5 @@ def in_rows(operand: Operand, size: int, rows: Size) -> Operand:
     rest = tuple(label for label in operand.labels if label not in (GROUP, MEMBER))
     array = operand.spread((GROUP, MEMBER, *rest), {MEMBER: size})
     array = ops.reshape(array, [operand.size(GROUP) * size, *operand.sizes(rest)])
-    return Operand(array[:rows], (ROW, *rest))
+    unfilled = isinstance(rows, int) and rows % size == 0  # A slice's gradient is a copy.
+    return Operand(array if unfilled else array[:rows], (ROW, *rest))

@@ -25,7 +25,7 @@ from plain_models import (
 
 import keras_tprism as tp
 from keras_tprism.layer import recordings
-from keras_tprism.runtime.backend import sparse_rows
+from keras_tprism.runtime.backend import recording_torch, sparse_rows
 
 
 @pytest.fixture(autouse=True)
@@ -111,6 +111,23 @@ V, R = "tensor(v(S),[i]), tensor(v(O),[i])", "tensor(r(R),[i])"
 )
 def test_programs_of_other_forms(program, same_as_unrecorded):
     same_as_unrecorded(lambda: trained(layer_of(program), triples(30), batch_size=10))
+
+
+@pytest.mark.parametrize("group_size", [4, 12], ids=["groups", "one group"])
+def test_no_gradient_is_transposed(group_size, same_as_unrecorded, monkeypatch):
+    by_row, join = [], recording_torch._sparse
+
+    def sparse(table, parts, factor):
+        by_row.extend(gradient.is_contiguous() for _, gradient in parts)
+        return join(table, parts, factor)
+
+    def train():
+        loss = tp.losses.NegativeSamplingHinge(negatives=5, group_size=group_size)
+        return trained(layer_of("distmult.pl", loss=loss), triples(24), batch_size=12)
+
+    monkeypatch.setattr(recording_torch, "_sparse", sparse)
+    same_as_unrecorded(train)
+    assert set(by_row) == {True}
 
 
 def test_a_step_that_cannot_be_recorded_trains_as_before(made, monkeypatch):

@@ -13,6 +13,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend.rows_torch import detached_look_ups
+from keras_tprism.runtime.backend.streamlining_torch import streamline
 
 _one_at_a_time = threading.Lock()  # While it records, PyTorch patches its own classes.
 
@@ -37,8 +38,7 @@ class Recording:
 
         with _one_at_a_time:
             self._kernels = make_fx(with_gradients)(*(x.contiguous() for x in arrays))
-        _drop_idle_views(self._kernels.graph)
-        self._kernels.recompile()
+        streamline(self._kernels)
         self._tables = tables
 
     def replay(self, arrays: Sequence[Array], bare: Callable[[], Array]) -> tuple[Array, Array]:
@@ -52,36 +52,17 @@ class Recording:
                 return torch.autograd.grad(bare(), tables, given, allow_unused=True)
 
         def of_loss(given: Array) -> Sequence[Array | None]:
-            pairs = zip(tables, gradients, strict=True)
-            return [_sparse(table, parts, given) if parts else None for table, parts in pairs]
+            pairs, factor = zip(tables, gradients, strict=True), float(given)
+            return [_sparse(table, parts, factor) if parts else None for table, parts in pairs]
 
         return _Attached.apply(output, of_output, *tables), _Attached.apply(loss, of_loss, *tables)
 
 
-def _drop_idle_views(graph: torch.fx.Graph) -> None:
-    """Half the calls only view an array in another shape, and many end where they began."""
-
-    def layout(node: torch.fx.Node) -> tuple | None:
-        x = node.meta.get("val")
-        return (x.dtype, x.shape, x.stride(), x.storage_offset()) if torch.is_tensor(x) else None
-
-    for node in graph.nodes:
-        source = node
-        while getattr(source.target, "is_view", False) and layout(node):
-            source = source.args[0]
-            if layout(source) == layout(node):
-                node.replace_all_uses_with(source)
-                break
-    graph.eliminate_dead_code()
-
-
-def _sparse(table: Array, parts: Sequence[tuple[Array, Array]], factor: Array) -> Array:
-    """Joins the gradients of a table's look-ups and scales them, in one pass."""
+def _sparse(table: Array, parts: Sequence[tuple[Array, Array]], factor: float) -> Array:
+    """Joins the gradients of a table's look-ups, and scales them."""
     ids = torch.cat([own for own, _ in parts])
-    values = table.new_empty((len(ids), *table.shape[1:]))
-    places = values.split([len(own) for own, _ in parts])
-    for (_, gradient), place in zip(parts, places, strict=True):
-        torch.mul(gradient, factor, out=place.view(gradient.shape))
+    values = torch.cat([x.reshape(len(own), *table.shape[1:]) for own, x in parts])
+    values = values if factor == 1 else values.mul_(factor)
     return torch.sparse_coo_tensor(ids[None], values, table.shape, check_invariants=False)
 
 
