@@ -3,7 +3,8 @@
     python benchmarks/race.py distmult_wn18 --peers PYTHON --rounds 3
 
 `peers/stopwatch.py` has the rules. Our time includes tracing and compiling. Each side has the
-quickest settings that were found for it, and each run has a process of its own.
+quickest settings that were found for it, and each run has a process of its own. There is a ratio
+only if every run reaches the MRR.
 `KERAS_TPRISM_DATA` must name a folder that holds the data set as `.tsv.gz` files.
 """
 
@@ -70,8 +71,8 @@ RACES = {
         group_size=128,
         batch_size=2048,
         learning_rate=0.15,
-        deviation=0.15,
-        relation_deviation=0.15,
+        deviation=0.13,
+        relation_deviation=0.3,
         penalty=0.003,
         reshuffled=False,  # The first batches met untrained relations, and so come back first.
         steps_a_call=1,  # More would take longer to trace than they save.
@@ -81,14 +82,18 @@ RACES = {
         "wn18rr",
         0.44,
         peer=COMPLEX
-        | {"size": 128, "negatives": 2, "batch_size": 4096}
-        | {"learning_rate": 0.2, "penalty": 0.02, "deviation": 0.01, "relation_deviation": 0.01},
-        size=128,
-        negatives=8,
-        group_size=64,
+        | {"size": 96, "negatives": 3, "batch_size": 4096}
+        | {"learning_rate": 0.2, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
+        size=160,
+        negatives=4,
+        group_size=128,
         reflexive=10,
-        learning_rate=0.25,
-        penalty=0.09,
+        batch_size=2048,
+        learning_rate=0.12,
+        deviation=0.02,
+        relation_deviation=0.5,
+        penalty=0.075,
+        steps_a_call=1,
     ),
     "complex_fb15k237": Race(
         "complex.pl",
@@ -185,7 +190,8 @@ def main() -> None:
         runs["ours"].append(fresh(__file__, args.race, "--settings", args.settings, *words))
         runs["pykeen"].append(fresh(*course, *words, python=args.peers))
     mine, theirs = (statistics.median(run["seconds"] for run in own) for own in runs.values())
-    report(race=args.race, target=race.target, **runs, ratio=theirs / mine)
+    reached = all(run["reached"] for own in runs.values() for run in own)
+    report(race=args.race, target=race.target, **runs, ratio=theirs / mine if reached else None)
 
 
 if __name__ == "__main__":

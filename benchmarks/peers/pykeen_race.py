@@ -55,7 +55,7 @@ class Settings:
     negatives: int | None = 2
     learning_rate: float = 0.12
     deviation: float = 0.12
-    relation_deviation: float = 0.12
+    relation_deviation: float = 0.25
     penalty: float = 0.003
     power: float = 2.0
     optimizer: str = "adagrad"

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 VALIDATED = 3000  # The first so many validation rows.
-_NEAR, _GROWTH_NEAR, _GROWTH_FAR, _LEAST_SECONDS = 0.9, 0.06, 0.25, 0.05
+_NEAR, _GROWTH_NEAR, _GROWTH_FAR, _LEAST_SECONDS = 0.75, 0.06, 0.25, 0.05
 
 
 class Stopwatch:
