@@ -135,7 +135,7 @@ def in_groups(operand: Operand, size: int) -> Operand:
     rest = tuple(label for label in operand.labels if label != ROW)
     array, rows = operand.arranged((ROW, *rest)), operand.size(ROW)
     groups = (rows + size - 1) // size
-    if size > 1 and not (isinstance(rows, int) and rows % size == 0):
+    if size > 1 and not _whole_groups(rows, size):
         array = ops.pad(array, [(0, groups * size - rows)] + [(0, 0)] * len(rest))
     return Operand(ops.reshape(array, [groups, size, *operand.sizes(rest)]), (GROUP, MEMBER, *rest))
 
@@ -147,5 +147,9 @@ def in_rows(operand: Operand, size: int, rows: Size) -> Operand:
     rest = tuple(label for label in operand.labels if label not in (GROUP, MEMBER))
     array = operand.spread((GROUP, MEMBER, *rest), {MEMBER: size})
     array = ops.reshape(array, [operand.size(GROUP) * size, *operand.sizes(rest)])
-    unfilled = isinstance(rows, int) and rows % size == 0  # A slice's gradient is a copy.
-    return Operand(array if unfilled else array[:rows], (ROW, *rest))
+    return Operand(array if _whole_groups(rows, size) else array[:rows], (ROW, *rest))
+
+
+def _whole_groups(rows: Size, size: int) -> bool:
+    """Whether the rows are known to need no filling. Adding it or cutting it off costs a copy."""
+    return isinstance(rows, int) and rows % size == 0
