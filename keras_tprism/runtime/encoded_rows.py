@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
-import keras
 import numpy as np
 from keras import ops
 
@@ -17,14 +17,19 @@ from keras_tprism.runtime.backend import xp
 
 # The largest integer below which each float type holds them all.
 _EXACT = {"bfloat16": 2**8, "float16": 2**11, "float32": 2**24, "float64": 2**53}
+_SIGNED = {"uint32": "int64", "uint64": "int64", "int64": "int64"}  # Any other fits in int32.
+_UNBOUNDED = 2**31 - 1
 
 
 class EncodedRows:
     """The ids and goal codes that one program accepts."""
 
     def __init__(self, program: CompiledProgram) -> None:
-        self._goal, self._bounds, self._largest_code = program.goal, program.layout.bounds, 0
+        self._goal, self._largest_code = program.goal, 0
         self._tables = list(map(xp.Table, self._index(program.codes)))
+        ranges = [_range(program, slot) for slot in program.goal.columns]
+        self._starts, self._ends = np.array(ranges, "int32").reshape(-1, 2).T
+        self._largest_end = max((end for _, end in ranges if end < _UNBOUNDED), default=0)
 
     def _index(self, codes: Ints) -> tuple[Ints, ...]:
         """The codes in order, and each one's goal. A last entry matches no code."""
@@ -44,55 +49,70 @@ class EncodedRows:
         An id out of range is an error. Under XLA, which cannot raise one, it is read as 0, and
         the caller must spoil that row's results.
         """
-        goal = self._goal
-        dtype = ops.dtype(table)
-        structural = [goal.roles[slot] == "structural" for slot in goal.columns]
-        bounds = [self._bounds.get(slot_axis(slot), 2**31 - 1) for slot in goal.columns]
-        counts = [
-            self._largest_code + 1 if s else n for s, n in zip(structural, bounds, strict=True)
-        ]
-        if _EXACT.get(dtype, math.inf) < max(n for n in (*counts, 0) if n < 2**31 - 1):
+        slots, dtype = self._goal.columns, ops.dtype(table)
+        if _EXACT.get(dtype, math.inf) < max(self._largest_code + 1, self._largest_end):
             raise DataError(
                 f"The ids reached the layer as {dtype}, which cannot hold them all exactly. "
                 'Declare the input as keras.Input(shape, dtype="int32").'
             )
-        ids, valid = {}, None
-        if xp.is_concrete(table) and keras.backend.backend() != "tensorflow":
-            lib, columns = np, list(ops.convert_to_numpy(table).T)  # Far quicker, op by op.
+        starts, ends = self._starts, self._ends
+        if xp.is_concrete(table):
+            lib, table = np, ops.convert_to_numpy(table)  # Far quicker, op by op.
         else:
-            lib, columns = ops, ops.unstack(table, len(goal.columns), axis=1)
-        for n, (slot, column) in enumerate(zip(goal.columns, columns, strict=True)):
-            count = counts[n]
-            if structural[n]:
-                known, goals = (table.array for table in self._tables)
-                codes = -1 - xp.ints(column)
-                places = xp.search(known, codes)
-                inside, column = xp.take(known, places) == codes, xp.take(goals, places)
-                cause = "is not a goal that this layer has encoded"
-            else:
-                least = EMPTY if slot in goal.summed else 0
-                inside = lib.logical_and(column >= least, column < count)
-                cause = f"is out of range: it must be a whole number from 0 to {count - 1}"
-            if dtype in _EXACT:
-                inside = lib.logical_and(inside, lib.equal(columns[n], lib.floor(columns[n])))
-            _require_all(inside, columns[n], n, goal.variables[slot], cause)
-            if lib is ops:
-                column = ops.where(inside, column, ops.zeros_like(column))
-                valid = inside if valid is None else ops.logical_and(valid, inside)
-            ids[slot] = ops.cast(column, "int32")
+            dtype = dtype if dtype in _EXACT else _SIGNED.get(dtype, "int32")
+            lib, (table, starts, ends) = ops, (ops.cast(x, dtype) for x in (table, starts, ends))
+        inside = (table >= starts) & (table < ends)
+        if dtype in _EXACT:
+            inside &= table == lib.floor(table)
+        valid = self._required(inside, table, slots)
+        if lib is np:
+            columns = map(ops.convert_to_tensor, np.ascontiguousarray(table.T, "int32"))
+        else:
+            columns = ops.unstack(ops.cast(ops.where(inside, table, 0), "int32"), len(slots), 1)
+        ids = dict(zip(slots, columns, strict=True))
+        for slot in self._goal.slots("structural"):
+            ids[slot], known = self._goals_of(ids[slot], slot)
+            valid = known if valid is None else valid & known
         return ids, valid
 
+    def _goals_of(self, column: Array, slot: int) -> tuple[Array, Array | None]:
+        known, goals = (table.array for table in self._tables)
+        codes = -1 - xp.ints(column)
+        places = xp.search(known, codes)
+        valid = self._required((xp.take(known, places) == codes)[:, None], column[:, None], [slot])
+        return ops.cast(xp.take(goals, places), "int32"), valid
 
-def _require_all(inside: Array, ids: Array, column: int, name: str, cause: str) -> None:
-    def error(what: str, row: int | None = None, value: float | None = None) -> DataError:
+    def _required(self, fine: Array, cells: Array, slots: Sequence[int]) -> Array | None:
+        """Refuses the cells that are not fine. If they are being traced, says which rows are."""
+        if not xp.is_concrete(fine):
+            lowest = -ops.max(-cells, 0)  # `min` of int64 has no GPU kernel.
+            spans = ops.unstack(ops.stack([lowest, ops.max(cells, 0)], 1), len(slots))
+            columns = ops.unstack(ops.all(fine, 0), len(slots))
+            for slot, whole, span in zip(slots, columns, spans, strict=True):
+                xp.require(whole, self._error("An id", slot), span)
+            return ops.all(fine, 1)
+        if not np.all(fine):
+            n, row = map(int, np.argwhere(~np.asarray(fine).T)[0])
+            value = ops.convert_to_numpy(cells)[row, n].item()
+            raise self._error(f"Row {row}: the id {value}", slots[n], row, value)
+        return None
+
+    def _error(
+        self, what: str, slot: int, row: int | None = None, value: float | None = None
+    ) -> DataError:
+        goal, column = self._goal, self._goal.columns.index(slot)
+        cause = f"is out of range: it must be a whole number from 0 to {self._ends[column] - 1}"
+        if goal.roles[slot] == "structural":
+            cause = "is not a goal that this layer has encoded"
         cure = "Pass what layer.encode(frame) returns."
-        return DataError(f"{what} in column {column} ({name}) {cause}. {cure}", row, column, value)
+        text = f"{what} in column {column} ({goal.variables[slot]}) {cause}. {cure}"
+        return DataError(text, row, column, value)
 
-    if not xp.is_concrete(inside):
-        signed = ops.cast(ids, "int64") if ops.dtype(ids).startswith("uint") else ids
-        lowest = -ops.max(-signed)  # `min` of int64 has no GPU kernel.
-        xp.require(ops.all(inside), error("An id"), lowest, ops.max(ids))
-    elif not np.all(inside):
-        row = int(np.argmin(inside))
-        value = np.asarray(ids)[row].item()
-        raise error(f"Row {row}: the id {value}", row, value)
+
+def _range(program: CompiledProgram, slot: int) -> tuple[int, int]:
+    """What a column may hold, without the end. A goal's code is written as a negative number, and
+    a traced step must accept those that come later."""
+    if program.goal.roles[slot] == "structural":
+        return -_UNBOUNDED, 0
+    start = EMPTY if slot in program.goal.summed else 0
+    return start, program.layout.bounds.get(slot_axis(slot), _UNBOUNDED)

@@ -117,6 +117,34 @@ def test_an_id_out_of_range_is_never_a_number(bad, distmult):
     assert np.isnan(model.predict(rows, verbose=0)[:, 0]).tolist() == [False, True]
 
 
+@pytest.mark.parametrize(
+    ("dtype", "bad"),
+    [
+        ("int8", -1),
+        ("uint8", 5),
+        ("uint32", 2**31 + 1),
+        ("int64", 2**32 + 1),
+        ("uint64", 2**32 + 1),
+        ("float16", 0.5),
+        ("float32", np.nan),
+    ],
+)
+def test_ids_of_any_type_are_checked_as_they_are(dtype, bad):
+    """300 does not fit in a byte, and the large ids would be 1 in 32 bits."""
+    layer = TPrismLayer("distmult.pl", vocabularies={"v": 300, "r": 5})
+    layer.build((None, 3))
+    checked, good = layer.executable().encoded_rows.checked, np.array([[100, 4, 7]], dtype)
+    rows = tf.constant(np.concatenate([good, np.array([[0, bad, 0]], dtype)]))
+    for function in checked, tf.function(checked, autograph=False):
+        ids, _ = function(tf.constant(good))
+        assert [x.numpy().tolist() for x in ids.values()] == [[100], [4], [7]]
+        errors = tp.DataError, tf.errors.InvalidArgumentError
+        with pytest.raises(errors, match=r"column 1 \(R\) is out of range.* from 0 to 4"):
+            function(rows)
+    ids, valid = tf.function(checked, autograph=False, jit_compile=True)(rows)
+    assert (ids[1].numpy().tolist(), valid.numpy().tolist()) == ([4, 0], [True, False])
+
+
 def test_a_sampling_loss_in_compile_on_a_scalar(triples, distmult):
     layer = distmult()
     rows = layer.encode(triples)
