@@ -41,8 +41,9 @@ def main() -> None:
     ).adapt(*data)
     model = keras.Sequential([layer])
     model.compile(tp.optimizers.LazyAdam(1e-3), jit_compile=True, steps_per_execution=8)
-    rows = batches(layer.encode(data.train), 512, shuffle_seed=0)
-    model.fit(rows, shuffle=False, epochs=args.epochs, verbose=0)
+    rows, random = layer.encode(data.train), np.random.default_rng(0)
+    for _ in range(args.epochs):
+        model.fit(batches(random.permutation(rows), 512), shuffle=False, verbose=0)
     metrics = {x: tp.evaluate(layer, getattr(data, x), list(data)) for x in ("valid", "test")}
     shown = {} if args.generated else metrics  # Ranks of random triples mean nothing.
     report(**shown, seconds=time.perf_counter() - start, peak_gigabytes=peak_gigabytes())

@@ -163,9 +163,11 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
             self.model.stop_training = stopwatch.finished()
 
     model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
-    rows = rows if race.reshuffled else np.random.default_rng(seed).permutation(rows)
-    endless = batches(rows, race.batch_size, seed if race.reshuffled else None).repeat()
-    model.fit(endless, steps_per_epoch=10**6, shuffle=False, verbose=0, callbacks=[Referee()])
+    random = np.random.default_rng(seed)
+    while not stopwatch.finished():
+        epoch = batches(rows.take(random.permutation(len(rows)), 0), race.batch_size)
+        epoch = epoch if race.reshuffled else epoch.repeat(10**4)
+        model.fit(epoch, shuffle=False, verbose=0, callbacks=[Referee()])
     return stopwatch.result()
 
 

@@ -52,17 +52,13 @@ def stream(
     return _untuned(dataset.rebatch(batch_size))
 
 
-def batches(rows: np.ndarray, batch_size: int, shuffle_seed: int | None = None) -> tf.data.Dataset:
-    """Whole batches of an array's rows. With a seed they are shuffled anew in each epoch."""
+def batches(rows: np.ndarray, batch_size: int) -> tf.data.Dataset:
+    """The whole batches of an array's rows, in order."""
     import tensorflow as tf
 
-    dataset = tf.data.Dataset.from_tensors(rows)
-    if shuffle_seed is not None:
-        seeds = tf.data.Dataset.random(shuffle_seed, rerandomize_each_iteration=True)
-        shuffle = tf.random.experimental.stateless_shuffle
-        dataset = tf.data.Dataset.zip(dataset, seeds.batch(2)).map(shuffle)
-    count = tf.data.experimental.assert_cardinality(len(rows) // batch_size)
-    return _untuned(dataset.rebatch(batch_size, drop_remainder=True).apply(count))
+    count = len(rows) // batch_size
+    whole = rows[: count * batch_size].reshape(count, batch_size, *rows.shape[1:])
+    return _untuned(tf.data.Dataset.from_tensor_slices(whole))
 
 
 def _untuned(dataset: tf.data.Dataset) -> tf.data.Dataset:
