@@ -32,15 +32,18 @@ class N3(keras.regularizers.Regularizer):
         """Their sum, and its gradient. A derived one would take twice the passes over `x`, and be
         NaN where a modulus is zero."""
         if self.complex_axis is None:
-            squares, sizes = ops.square(x), ops.abs(x)
+            slopes = x * ops.abs(x)
+            cubes = x * slopes
         else:
             squares = ops.sum(ops.square(x), axis=self.complex_axis, keepdims=True)
             sizes = ops.sqrt(squares)
+            cubes = squares * sizes
 
         def gradient(*given: Array, upstream: Array | None = None) -> Array:
-            return x * (sizes * (3 * (given[0] if upstream is None else upstream)))
+            factor = 3 * (given[0] if upstream is None else upstream)
+            return slopes * factor if self.complex_axis is None else x * (sizes * factor)
 
-        return ops.sum(squares * sizes), gradient
+        return ops.sum(cubes), gradient
 
     def get_config(self) -> dict[str, float | None]:
         return {"strength": self.strength, "complex_axis": self.complex_axis}

@@ -27,7 +27,7 @@ class SampledSoftmax(SamplingLoss):
         own = type(self).score_loss, type(self).of_samples
         if self.adversarial_temperature or own != _STOCK:
             return super().of_parts(positive, parts, candidates)
-        weights = [ops.cast(part.false, part.scores.dtype) * part.shares for part in parts]
+        weights = [part.weights() for part in parts]
         scale = scale_to(candidates, _total(weights))
         return _cross_entropy(positive, [part.scores for part in parts], weights, scale)
 
@@ -38,8 +38,8 @@ _STOCK = SampledSoftmax.score_loss, SampledSoftmax.of_samples
 def _cross_entropy(
     positive: Array, negatives: Sequence[Array], weights: Sequence[Array], scale: Array
 ) -> Array:
-    highest = (ops.max(ops.stop_gradient(x), axis=-1, keepdims=True) for x in negatives)
-    top = reduce(ops.maximum, highest, ops.stop_gradient(positive))
+    highest = (ops.max(x, axis=-1, keepdims=True) for x in negatives)
+    top = ops.stop_gradient(reduce(ops.maximum, highest, positive))
     rivals = _total([ops.exp(x - top) * y for x, y in zip(negatives, weights, strict=True)])
     return (ops.log(ops.exp(positive - top) + rivals * scale) + top - positive)[:, 0]
 

@@ -24,6 +24,12 @@ class Samples(NamedTuple):
     false: Array
     shares: Array = 1.0
 
+    def weights(self) -> Array:
+        """How much each sample counts beside the others."""
+        weights = ops.cast(self.false, self.scores.dtype)
+        even = isinstance(self.shares, float) and self.shares == 1
+        return weights if even else weights * self.shares
+
 
 class SamplingLoss(keras.losses.Loss):
     """The base of losses that compare a true goal with corrupted ones.
@@ -103,8 +109,7 @@ class SamplingLoss(keras.losses.Loss):
     ) -> Array:
         """The loss of each goal. `false` says which samples differ from the true answer, and
         `shares` how much each counts beside the others."""
-        weights = ops.cast(false, scores.dtype)
-        weights = weights if isinstance(shares, float) and shares == 1 else weights * shares
+        weights = Samples(scores, false, shares).weights()
         if self.adversarial_temperature:
             logits = ops.where(
                 false, ops.stop_gradient(scores) * self.adversarial_temperature, -1e30

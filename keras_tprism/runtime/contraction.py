@@ -91,9 +91,9 @@ def _step(operands: Sequence[AnyOperand], kept: set[str], ring: Real) -> Operand
 
 
 def _einsum(a: Operand, b: Operand, output: Labels) -> Array:
-    outer, rows, last = output[:-2], output[-2:], a.labels[-1]
-    if len(rows) == 2 and (a.labels, b.labels) == tuple((*outer, x, last) for x in rows):
-        arrays = [ops.convert_to_tensor(x.array) for x in (a, b)]
+    outer, rows, summed = output[:-2], output[-2:], a.labels[len(output) - 1 :]
+    if len(rows) == 2 and (a.labels, b.labels) == tuple((*outer, x, *summed) for x in rows):
+        arrays = [_as_rows(x, len(summed)) for x in (a, b)]
         if arrays[0].dtype == arrays[1].dtype:
             return xp.rows_by_rows(*arrays)
     letters = dict(zip(union(a, b), ascii_letters, strict=False))
@@ -101,6 +101,14 @@ def _einsum(a: Operand, b: Operand, output: Labels) -> Array:
         "".join(map(letters.__getitem__, x)) for x in (a.labels, b.labels, output)
     )
     return ops.einsum(f"{first},{second}->{result}", a.array, b.array)
+
+
+def _as_rows(operand: Operand, axes: int) -> Array:
+    """With so many of its last axes as one."""
+    if axes == 1:
+        return ops.convert_to_tensor(operand.array)
+    sizes = operand.sizes(operand.labels)
+    return ops.reshape(operand.array, [*sizes[:-axes], total_size(sizes[-axes:])])
 
 
 def _mixed(small: Operand, large: Operand, kept: set[str]) -> Operand | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import tensorflow as tf
 
 from keras_tprism.runtime.arrays import Array
@@ -38,6 +39,8 @@ def summed(
         sparse = [_gradient(table, rows, given) if rows else None for table, rows in pairs]
         return [*sparse, *(x * given for x in by_field)]
 
+    for table in tables:
+        table.sparse_read(np.zeros(0, "int32"))  # A tape watches only what was read.
     total = tf.reduce_sum(numbers * shares)
     return arrays, _with_gradient(total, tables, backward, *(fields[name] for name in learned))
 
@@ -74,7 +77,8 @@ def _flattened(ids: Array, values: Array) -> tuple[Array, Array]:
 def standing_for(
     value: Array, function: Callable[[], Array], tables: Sequence[tf.Variable]
 ) -> Array:
-    """What `function` would give. That is called only if the value's gradient is wanted."""
+    """What `function` would give, for an array of `summed`. It is called only if the value's
+    gradient is wanted."""
 
     def backward(given: Array) -> list[Array]:
         with tf.GradientTape() as tape:
@@ -96,6 +100,4 @@ def _with_gradient(
     def attached(*handles: Array) -> tuple:  # Given the variables, it would copy them.
         return value, backward
 
-    for variable in variables:
-        variable.sparse_read(tf.zeros(0, tf.int32))  # A tape watches only what was read.
     return plain_python(attached)(*(x.handle for x in variables), *arrays)

@@ -51,8 +51,8 @@ def each_block(
         variables: The weight, then its state. `update` may use no other variable.
     """
     weight = variables[0]
-    values = tf.ensure_shape(gradient.values, (None, *weight.shape[1:]))  # An all-reduce loses it.
-    gradient = gradient.with_values(tf.cast(values, weight.dtype))
+    gradient.values.set_shape((None, *weight.shape[1:]))  # An all-reduce loses it.
+    gradient = gradient.with_values(tf.cast(gradient.values, weight.dtype))
     large = math.prod(weight.shape) > memory.CACHED_ENTRIES
     past_cache = large and cores.hold(map(_own, variables))
     if past_cache and memory.huge_pages_on_request():
@@ -91,18 +91,17 @@ def _in_blocks(
     size = max(_BLOCK_ENTRIES // max(math.prod(gradient.values.shape[1:]), 1), 1)
     rows, order, places = _sorted(gradient.indices)
     firsts = tf.concat([places[::size], tf.shape(rows)], 0)
-    starts = tf.searchsorted(places, firsts)
-    edges = tf.stack([firsts[:-1], firsts[1:], starts[:-1], starts[1:]], axis=1)
+    edges = tf.stack([firsts, tf.searchsorted(places, firsts)], axis=1)
 
-    def block(edges: Array) -> None:
-        first, last, start, end = tf.split(edges, 4)
-        own, segments = (tf.strided_slice(x, start, end) for x in (order, places))
+    def block(begins: Array, ends: Array) -> None:
+        (first, start), (distinct, count) = tf.split(begins, 2), tf.split(ends - begins, 2)
+        own, segments = (tf.slice(x, start, count) for x in (order, places))
         # The one kernel for both waits for each row, where a gather fetches ahead.
         values = tf.math.segment_sum(tf.gather(gradient.values, own), segments - first)
-        update(Rows(values, tf.strided_slice(rows, first, last)))
+        update(Rows(values, tf.slice(rows, first, distinct)))
 
     with tf.control_dependencies(_release(variables)):
-        finished = cores.run(block, edges)
+        finished = cores.run(block, edges[:-1], edges[1:])
     with tf.control_dependencies([finished]):
         _release(variables)
 
@@ -111,8 +110,8 @@ def _sorted(ids: Array) -> tuple[Array, Array, Array]:
     """The distinct ids; an order of all; and in that order, each one's place among the distinct.
     A sum of sorted segments is several times as fast as one of unsorted ones."""
     rows, places = tf.unique(ids)
-    order = tf.argsort(places)
-    return rows, order, tf.gather(places, order)
+    negated, order = tf.math.top_k(-places, tf.size(places))  # `argsort` traces twice the ops.
+    return rows, order, -negated
 
 
 def summed(gradient: Rows, most: int | None = None) -> Rows:
@@ -170,7 +169,8 @@ def read(variable: Variable, rows: Array) -> Array:
     values = tf.raw_ops.ResourceGather(
         resource=_handle(variable), indices=rows, dtype=variable.dtype
     )
-    return tf.ensure_shape(values, (None, *variable.shape[1:]))
+    values.set_shape((None, *variable.shape[1:]))
+    return values
 
 
 def write(variable: Variable, rows: Array, values: Array) -> None:

@@ -19,6 +19,8 @@ total = tf.reduce_sum
 highest = tf.reduce_max  # Unlike Keras's, it takes an empty batch.
 at_once = tf.init_scope  # A context in which operations run now, even while a step is traced.
 
+_FEW_MATRICES = range(2, 5)  # A CPU multiplies so many sooner one by one than as a stack.
+
 
 def detached(array: Array) -> Array:
     """The values alone, which a gradient function may keep."""
@@ -97,6 +99,8 @@ def weighted_sum(
 def rows_by_rows(a: Array, b: Array) -> Array:
     """The dot products of two matrices' rows, along any axes that both have before them. Keras's
     einsum would transpose `b`, and so its gradient would transpose `a` too."""
+    if a.shape.rank == 3 and a.shape[0] == b.shape[0] in _FEW_MATRICES and not in_xla():
+        return tf.stack(list(map(rows_by_rows, tf.unstack(a), tf.unstack(b))))
     return tf.matmul(a, b, transpose_b=True)
 
 
