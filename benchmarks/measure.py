@@ -42,14 +42,20 @@ def epoch_of(model: Any, *arrays: Any, batch_size: int) -> partial:
 
     Given arrays, TensorFlow starts a thread that tunes their pipeline, and sleeps twice as long
     each time. An epoch's end may wait for it, which rounds the time up to 0.64 s, 1.28 s and so on.
+    So it is given ready batches, and PyTorch likewise.
     """
     import keras
 
-    if keras.backend.backend() != "tensorflow":
+    if keras.backend.backend() == "jax":
         return partial(model.fit, *arrays, batch_size=batch_size, shuffle=False, verbose=0)
+    batches = tuple(x.reshape(-1, batch_size, *x.shape[1:]) for x in arrays)
+    if keras.backend.backend() == "torch":
+        from torch.utils.data import DataLoader
+
+        ready = list(zip(*map(keras.ops.convert_to_tensor, batches), strict=True))
+        return partial(model.fit, DataLoader(ready, batch_size=None), shuffle=False, verbose=0)
     import tensorflow as tf
 
-    batches = tuple(x.reshape(-1, batch_size, *x.shape[1:]) for x in arrays)
     options = tf.data.Options()
     options.autotune.enabled = False
     dataset = tf.data.Dataset.from_tensor_slices(batches if batches[1:] else batches[0])
