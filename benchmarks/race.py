@@ -53,6 +53,7 @@ class Race:
     batch_size: int = 1024
     reshuffled: bool = True  # Or each epoch has the order of the first.
     xla: bool = False  # Compiling takes some seconds, which these short runs do not win back.
+    grappler: bool = True  # TensorFlow's optimiser of graphs, which the shortest do not win back.
     steps_a_call: int = 8
     threads_an_op: int = 1  # Its ops are too small to pay for waking a second.
 
@@ -65,17 +66,18 @@ RACES = {
         0.82,
         peer={},
         inverse=False,
-        margin=1.0,
+        margin=0.7,
         size=384,
-        negatives=8,
+        negatives=16,
         group_size=128,
-        batch_size=2048,
+        batch_size=8320,
         learning_rate=0.15,
         deviation=0.13,
-        relation_deviation=0.3,
+        relation_deviation=0.35,
         penalty=0.003,
         reshuffled=False,  # The first batches met untrained relations, and so come back first.
         steps_a_call=1,  # More would take longer to trace than they save.
+        grappler=False,
     ),
     "complex_wn18rr": Race(
         "complex.pl",
@@ -85,15 +87,16 @@ RACES = {
         | {"size": 96, "negatives": 3, "batch_size": 4096}
         | {"learning_rate": 0.2, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
         size=160,
-        negatives=4,
+        negatives=16,
         group_size=128,
         reflexive=10,
-        batch_size=2048,
-        learning_rate=0.12,
+        batch_size=7168,
+        learning_rate=0.15,
         deviation=0.02,
-        relation_deviation=0.5,
+        relation_deviation=0.35,
         penalty=0.075,
         steps_a_call=1,
+        grappler=False,
     ),
     "complex_fb15k237": Race(
         "complex.pl",
@@ -150,6 +153,7 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
     from keras_tprism.training.streaming import batches
 
     tf.config.threading.set_intra_op_parallelism_threads(race.threads_an_op)
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not race.grappler})
     keras.utils.set_random_seed(seed)
     data = tp.datasets.load(race.data)
     model = model_of(race, data)

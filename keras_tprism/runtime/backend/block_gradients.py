@@ -63,9 +63,16 @@ def _rows(look_ups: list[tf.Operation], gradients: list[Array]) -> tuple[Array, 
 
 
 def _gradient(table: tf.Variable, rows: tuple[Array, ...], factor: Array) -> tf.IndexedSlices:
-    """The factor is usually 1, which TensorFlow finds out before it runs the step."""
     ids, values = _flattened(*rows)
-    return tf.IndexedSlices(values * factor, ids, tf.constant([*table.shape]))
+    values = values if _is_one(factor) else values * factor
+    return tf.IndexedSlices(values, ids, tf.constant([*table.shape]))
+
+
+def _is_one(number: Array) -> bool:
+    """Whether it is a constant 1, as is the gradient by a loss that was only added to others."""
+    while number.op.type in ("Reshape", "Tile"):
+        number = number.op.inputs[0]
+    return bool(tf.get_static_value(number) == 1)
 
 
 def _flattened(ids: Array, values: Array) -> tuple[Array, Array]:
