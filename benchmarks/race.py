@@ -84,7 +84,7 @@ RACES = {
         "wn18rr",
         0.44,
         peer=COMPLEX
-        | {"size": 96, "negatives": 3, "batch_size": 4096}
+        | {"size": 96, "negatives": 3, "batch_size": 8192}
         | {"learning_rate": 0.2, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
         size=160,
         negatives=16,
