@@ -11,6 +11,7 @@ from keras import ops
 from keras_tprism.optimizers.lazy_optimizer import LazyOptimizer, LearningRate
 from keras_tprism.optimizers.tables import is_table
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend import xp
 
 SMALLEST_FLOAT16 = 2.0**-24
 
@@ -96,7 +97,7 @@ class LazyAdagrad(LazyOptimizer):
         squares = ops.square(gradient)
         if tuple(state[0].shape[1:]) != tuple(gradient.shape[1:]):
             squares = ops.mean(squares, tuple(range(1, len(gradient.shape))), keepdims=True)
-        accumulator = state[0] + squares
+        accumulator = xp.once(state[0] + squares)
         epsilon = self.epsilon
         if keras.backend.standardize_dtype(gradient.dtype) == "float16":
             epsilon = max(epsilon, SMALLEST_FLOAT16)

@@ -120,8 +120,8 @@ def _corrected(rate: Array, done: Array, *betas: float) -> Array:
 def _adam(
     gradient: Array, state: list[Array], rate: Array, pull_1: float, pull_2: float, epsilon: float
 ) -> tuple[Array, list[Array]]:
-    momentum = xp.towards(state[0], gradient, pull_1)
-    velocity = xp.towards(state[1], ops.square(gradient), pull_2)
+    momentum = xp.once(xp.towards(state[0], gradient, pull_1))
+    velocity = xp.once(xp.towards(state[1], ops.square(gradient), pull_2))
     largest = [ops.maximum(before, velocity) for before in state[2:]]
     step, root = momentum * rate, ops.sqrt(largest[0] if largest else velocity)
     root += epsilon  # PyTorch does these in place, which spares it two new arrays.

@@ -165,6 +165,24 @@ def test_xla_adds_any_number_of_repeats_in_place(rule, row_shape, options, large
     assert_close(result, oracle(rule, start, steps, **options))
 
 
+@pytest.mark.parametrize("dtype", ["int32", "int64"])
+def test_xla_finds_the_first_mention_of_ids_that_share_a_slot(dtype):
+    slots, random = 50 * rows_tensorflow._SLOTS_AN_ID + 1, np.random.default_rng(0)
+    firsts = tf.function(rows_tensorflow._first_mentions, jit_compile=True, autograph=False)
+    crowded = random.integers(9, size=50) * slots + random.integers(2, size=50)
+    for ids in crowded, np.arange(50)[::-1] * slots, np.full(50, np.iinfo(dtype).max):
+        assert firsts(ids.astype(dtype)).numpy().tolist() == [list(ids).index(x) for x in ids]
+
+
+@pytest.mark.parametrize("options", [{}, {"clipnorm": 2}], ids=str)
+def test_xla_leaves_alone_the_unused_rows_of_a_table_that_is_shorter_than_the_batch(options):
+    start, random = problem()[0], np.random.default_rng(5)
+    lookups = [random.choice(used, 30).tolist() for used in ([0, 3, 10], [4], [3, 9])]
+    steps = [(ids, random.normal(size=(30, 4)).astype("float32")) for ids in lookups]
+    result = run(RULES["adam"](weight_decay=0.3, **options), start, steps, jit=True)
+    assert_close(result, oracle("adam", start, steps, weight_decay=0.3, **options))
+
+
 def test_xla_takes_batches_whose_size_the_trace_leaves_open(large_tables):
     start, steps = problem()
     steps = [*steps, ([], np.zeros((0, 4), "float32")), ([7] * 15, np.ones((15, 4), "float32"))]

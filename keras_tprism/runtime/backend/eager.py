@@ -98,6 +98,10 @@ def towards(start: Array, end: Array, share: float) -> Array:
     return torch.lerp(start, end, share) if _TORCH else start + (end - start) * share
 
 
+def once(array: Array) -> Array:
+    return array
+
+
 def ints(values: Array) -> Array:
     return np.asarray(ops.convert_to_numpy(values) if ops.is_tensor(values) else values, np.int64)
 

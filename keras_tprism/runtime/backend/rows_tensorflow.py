@@ -18,6 +18,7 @@ Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` 
 
 _BLOCK_ENTRIES = 2**15  # An update's arrays then stay in a core's cache, and on its thread.
 _REPEATS_A_ROUND = 128
+_SLOTS_AN_ID = 8
 
 
 class Rows(tf.IndexedSlices):
@@ -127,7 +128,7 @@ def summed(gradient: Rows, most: int | None = None) -> Rows:
             rows, order, places = _sorted(ids)
         return Rows(tf.sparse.segment_sum(values, order, places), rows, gradient.dense_shape)
     count = tf.size(ids) if most is None else tf.minimum(tf.size(ids), most)
-    places = _places(ids)
+    places = ids if most is not None and most <= (ids.shape[0] or 0) else _places(ids)
     rows = tf.math.unsorted_segment_min(ids, places, count)  # XLA needs no kernel for int64.
     return Rows(tf.math.unsorted_segment_sum(values, places, count), rows, gradient.dense_shape)
 
@@ -136,8 +137,7 @@ def _summed_in_place(gradient: Rows) -> Rows:
     """Under XLA: adds a row's repeats to its first mention, and gives them an index past the end.
     Only the repeats are moved, in a loop that a GPU would have to wait for."""
     ids, count = gradient.indices, tf.size(gradient.indices)
-    places, here = _places(ids), tf.range(count)
-    firsts = tf.gather(tf.math.unsorted_segment_min(here, places, count), places)
+    firsts, here = _first_mentions(ids), tf.range(count)
     is_repeat = tf.not_equal(firsts, here)
     seen = tf.cumsum(tf.cast(is_repeat, tf.int32))
     targets = tf.where(is_repeat, firsts, count)
@@ -153,6 +153,21 @@ def _summed_in_place(gradient: Rows) -> Rows:
 
     _, values = tf.while_loop(lambda start, _: start < seen[-1], add, (0, gradient.values))
     return Rows(values, tf.where(is_repeat, ids.dtype.max, ids), gradient.dense_shape)
+
+
+def _first_mentions(ids: Array) -> Array:
+    """Where each id is first, by hashing, because XLA sorts slowly on a CPU. Each round settles
+    the first unsettled id of every slot."""
+    count = ids.shape[0]
+    slots = count * _SLOTS_AN_ID + 1
+    own = tf.cast(ids % slots, tf.int32)
+
+    def settle(firsts: Array) -> list[Array]:
+        waiting = tf.where(firsts < 0, own, -1)
+        winners = tf.gather(tf.math.unsorted_segment_min(tf.range(count), waiting, slots), own)
+        return [tf.where((firsts < 0) & (tf.gather(ids, winners) == ids), winners, firsts)]
+
+    return tf.while_loop(lambda x: tf.reduce_min(x) < 0, settle, [tf.fill([count], -1)])[0]
 
 
 def _places(ids: Array) -> Array:

@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
+from tensorflow.compiler.tf2xla.python.xla import optimization_barrier
 
 from keras_tprism.runtime.arrays import Array
 
@@ -112,6 +113,12 @@ def sum_of_squares(array: Array, factor: float) -> Array:
 def towards(start: Array, end: Array, share: float) -> Array:
     """The point at this share of the way from one array to another."""
     return start + (end - start) * share
+
+
+def once(array: Array) -> Array:
+    """The same array, without a gradient. XLA would compute it again for each use, and so store
+    the rows that it is made from."""
+    return optimization_barrier(array)[0] if in_xla() else array
 
 
 def ints(values: Array) -> Array:
