@@ -59,6 +59,8 @@ class EncodedRows:
         if xp.is_concrete(table):
             lib, table = np, ops.convert_to_numpy(table)  # Far quicker, op by op.
         else:
+            if dtype == "uint64":  # Its largest numbers turn negative here.
+                starts = np.maximum(starts, 0)
             dtype = dtype if dtype in _EXACT else _SIGNED.get(dtype, "int32")
             lib, (table, starts, ends) = ops, (ops.cast(x, dtype) for x in (table, starts, ends))
         inside = (table >= starts) & (table < ends)

@@ -186,6 +186,18 @@ def test_a_model_that_was_compiled_for_xla_runs_empty_cells_without_it():
     assert model.predict_on_batch(rows).tolist() == [[3], [2]]
 
 
+@pytest.mark.skipif(keras.backend.backend() != "tensorflow", reason="others trace no uint64")
+def test_the_largest_unsigned_id_is_no_empty_cell():
+    import tensorflow as tf
+
+    layer = TPrismLayer(source="p(X) :- tensor(m(X),[]).", tensors={"m": [1, 2]})
+    layer(layer.encode(pd.DataFrame([None, 1]), missing="sum"))
+    traced = tf.function(layer, autograph=False)
+    assert traced(tf.constant([[1]], "uint64")).numpy().tolist() == [[2]]
+    with pytest.raises(tf.errors.InvalidArgumentError, match="out of range"):
+        traced(tf.constant([[2**64 - 1]], "uint64"))
+
+
 def test_what_cannot_be_summed_over_is_an_error(distmult):
     empty = pd.DataFrame([[None, "near", None]])
     layer = distmult(limits=tp.Limits(join_size=1000))
