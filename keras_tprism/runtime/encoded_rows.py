@@ -68,7 +68,7 @@ class EncodedRows:
             inside &= table == lib.floor(table)
         valid = self._required(inside, table, slots)
         if lib is np:
-            columns = map(ops.convert_to_tensor, np.ascontiguousarray(table.T, "int32"))
+            columns = xp.tensors(np.array(table.T, "int32", order="C"))
         else:
             columns = ops.unstack(ops.cast(ops.where(inside, table, 0), "int32"), len(slots), 1)
         ids = dict(zip(slots, columns, strict=True))

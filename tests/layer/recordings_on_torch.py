@@ -107,6 +107,7 @@ V, R = "tensor(v(S),[i]), tensor(v(O),[i])", "tensor(r(R),[i])"
         f"p(S,R,O) :- {V}, {R}, tensor(pair(R,O),[i]).",
         f"p(S,R,O) :- {V}, {R}, tensor(onehot(1),[i]). p(S,R,O) :- {V}, {R}.",
         f"p(S,R,O) :- {V}, tensor(r(R),[j]), tensor(onehot(R),[j]).",
+        f"p(S,R,O) :- {V}, {R}. p(S,_,_) :- tensor(a(S),[]). p(_,R,_) :- tensor(b(R),[]).",
     ],
 )
 def test_programs_of_other_forms(program, same_as_unrecorded):
@@ -114,20 +115,28 @@ def test_programs_of_other_forms(program, same_as_unrecorded):
 
 
 @pytest.mark.parametrize("group_size", [4, 12], ids=["groups", "one group"])
-def test_no_gradient_is_transposed(group_size, same_as_unrecorded, monkeypatch):
-    by_row, join = [], recording_torch._sparse
-
-    def sparse(table, parts, factor):
-        by_row.extend(gradient.is_contiguous() for _, gradient in parts)
-        return join(table, parts, factor)
+def test_no_gradient_is_copied(group_size, same_as_unrecorded, monkeypatch):
+    codes, streamline = [], recording_torch.streamline
 
     def train():
         loss = tp.losses.NegativeSamplingHinge(negatives=5, group_size=group_size)
         return trained(layer_of("distmult.pl", loss=loss), triples(24), batch_size=12)
 
-    monkeypatch.setattr(recording_torch, "_sparse", sparse)
+    monkeypatch.setattr(
+        recording_torch, "streamline", lambda x: streamline(x) or codes.append(x.code)
+    )
     same_as_unrecorded(train)
-    assert set(by_row) == {True}
+    (code,) = codes
+    assert code.count("out = place") == 4 and "copy_." not in code
+
+
+def test_a_layer_that_is_called_twice_keeps_both_gradients(same_as_unrecorded):
+    def train():
+        layer, inputs = layer_of(), [keras.Input((3,), dtype="int32") for _ in range(2)]
+        model = keras.Model(inputs, [layer(x) for x in inputs])
+        return trained(layer, np.split(triples(40), 2), batch_size=10, model=model)
+
+    same_as_unrecorded(train)
 
 
 def test_a_step_that_cannot_be_recorded_trains_as_before(made, monkeypatch):

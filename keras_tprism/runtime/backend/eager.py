@@ -41,6 +41,12 @@ def constant(values: ArrayLike, dtype: str | None = None) -> Array:
         return ops.convert_to_tensor(values, dtype)
 
 
+def tensors(matrix: np.ndarray) -> list[Array]:
+    if _TORCH:
+        return list(ops.convert_to_tensor(torch.from_numpy(matrix)).unbind())
+    return list(map(ops.convert_to_tensor, matrix))
+
+
 def at_once() -> AbstractContextManager:
     return disable_proxy_modes_tracing() if _TORCH else jax.ensure_compile_time_eval()
 

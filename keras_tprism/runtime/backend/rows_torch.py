@@ -68,9 +68,8 @@ def gives_rows(table: Array) -> bool:
 def look_up(table: Array, ids: Array) -> Array:
     ids = ops.convert_to_tensor(ids).long()
     if (look_ups := _detached.get()) is not None:
-        flat = ids.reshape(-1)
-        rows = table.detach().index_select(0, flat).reshape((*ids.shape, *table.shape[1:]))
-        look_ups.append(Detached(table, flat, rows.requires_grad_(table.requires_grad)))
+        rows = table.detach().index_select(0, ids.reshape(-1)).reshape(ids.shape + table.shape[1:])
+        look_ups.append(Detached(table, ids, rows.requires_grad_(table.requires_grad)))
         return rows
     if not gives_rows(table):
         return table[ids]

@@ -7,12 +7,22 @@ from torch.fx import Graph, GraphModule, Node
 
 aten = torch.ops.aten
 
+# The kernels in which most gradients end, and their forms that are told where to write.
+_WRITING = {
+    aten.add.Tensor: aten.add.out,
+    aten.mul.Tensor: aten.mul.out,
+    aten.mm.default: aten.mm.out,
+    aten.bmm.default: aten.bmm.out,
+}
+
 
 def streamline(kernels: GraphModule) -> None:
+    """Its last result is a list of gradients. Afterwards it writes those into further arguments."""
     graph = kernels.graph
     for rewrite in (_drop_idle_views, _turn_products):
         rewrite(graph)
         graph.eliminate_dead_code()
+    _write_into_arguments(graph)
     kernels.recompile()
 
 
@@ -44,3 +54,19 @@ def _turn_products(graph: Graph) -> None:
             with graph.inserting_before(node):
                 left, right = (graph.call_function(node.target, (x, 1, 2)) for x in product.args)
                 node.replace_all_uses_with(graph.call_function(product.target, (right, left)))
+
+
+def _write_into_arguments(graph: Graph) -> None:
+    """The caller can then have a table's gradients side by side, without a copy."""
+    start = next(node for node in graph.nodes if node.op != "placeholder")
+    output = next(reversed(graph.nodes))
+    *results, gradients = output.args[0]
+    output.args = (results,)
+    for n, node in enumerate(gradients):
+        with graph.inserting_before(start):
+            place = graph.placeholder(f"place_{n}")
+        if node.target in _WRITING:
+            node.target, node.kwargs = _WRITING[node.target], {**node.kwargs, "out": place}
+        else:
+            with graph.inserting_before(output):
+                graph.call_function(aten.copy_.default, (place, node))

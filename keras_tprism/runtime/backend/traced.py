@@ -34,6 +34,11 @@ def constant(values: ArrayLike, dtype: str | None = None) -> Array:
         return tf.constant(values, dtype)
 
 
+def tensors(matrix: np.ndarray) -> list[Array]:
+    """A tensor of each row, in the quickest way. They may share the matrix's memory."""
+    return list(map(tf.convert_to_tensor, matrix))
+
+
 class Table:
     """An array that can be replaced by one of another length without tracing again."""
 
