@@ -69,22 +69,25 @@ def has_sample_weights() -> bool:
     return any(names.get("sample_weight") is not None for names in _running(_RUNS | _STEPS))
 
 
+def _callers() -> Iterator[FrameType]:
+    """The calls that led to the one that asks, the innermost first."""
+    frame = sys._getframe(1).f_back
+    while frame:
+        yield frame
+        frame = frame.f_back
+
+
 def _running(methods: set[str]) -> Iterator[dict[str, object]]:
     """The variables of each call of these methods of a model, the innermost first."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame:
-        if frame.f_code.co_name in methods and isinstance(frame.f_locals.get("self"), keras.Model):
-            yield frame.f_locals
-        frame = frame.f_back
+    calls = (frame.f_locals for frame in _callers() if frame.f_code.co_name in methods)
+    return (names for names in calls if isinstance(names.get("self"), keras.Model))
 
 
 def model_training_rows() -> keras.Model | None:
     """The model whose `train_step` is running, if that is Keras's own, and so hands the gradients
     straight to the optimizer, and if the optimizer takes them as rows."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame and frame.f_code is not keras.Model.train_step.__code__:
-        frame = frame.f_back
-    model = frame.f_locals["self"] if frame else None
+    own = keras.Model.train_step.__code__
+    model = next((frame.f_locals["self"] for frame in _callers() if frame.f_code is own), None)
     optimizer = getattr(model, "optimizer", None)
     return model if isinstance(optimizer, OpenOptimizer) and optimizer._takes_rows else None
 
@@ -105,11 +108,11 @@ def on_export(listener: ExportListener) -> ExportListener:
 def _announce_export(finishing: bool) -> None:
     """Keras has no hook for endpoints, so an export in progress is found on the stack."""
     inner: list[FrameType] = []
-    frame: FrameType | None = sys._getframe(1)
-    while frame and not (frame.f_code.co_name == "export" and _is_saving_a_model(frame)):
+    for frame in _callers():
+        if frame.f_code.co_name == "export" and _is_saving_a_model(frame):
+            break
         inner.append(frame)
-        frame = frame.f_back
-    if frame is None:
+    else:
         return
     values = (x for each in inner for x in each.f_locals.values())
     archive = next((x for x in values if hasattr(type(x), "add_endpoint")), None)

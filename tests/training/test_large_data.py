@@ -8,6 +8,7 @@ import pytest
 import keras_tprism as tp
 from keras_tprism.layer import initial_values
 from keras_tprism.logic import columns as relation
+from keras_tprism.training import streaming
 
 
 @pytest.fixture
@@ -35,6 +36,15 @@ def test_a_used_stream_is_not_taken_for_no_facts(path, triples, distmult):
     layer.encode(chunks)
     with pytest.raises(tp.DataError, match="used up"):
         tp.evaluate(layer, triples, chunks)
+
+
+@pytest.mark.parametrize("count", [3, 8, 11])
+def test_an_array_is_cut_into_whole_batches_of_a_known_size(count):
+    rows = np.arange(3 * count).reshape(count, 3)
+    batches = streaming.batches(rows, 4)
+    expected = [rows[start : start + 4].tolist() for start in range(0, count - 3, 4)]
+    assert [x.numpy().tolist() for x in batches] == expected
+    assert batches.element_spec.shape == (4, 3)
 
 
 def test_fit_streams_every_row_in_each_epoch(path, triples, distmult):
