@@ -149,13 +149,9 @@ def predict(arguments: Namespace) -> int:
     replace_facts(layer, arguments, known)
     candidates, explain = read_candidates(arguments), arguments.chains or arguments.explain
     query = arguments.query.strip().removesuffix(".")
-    try:
-        answers = tp.predict(
-            layer, query, arguments.top, known=known, candidates=candidates, explain=explain
-        )
-    except tp.DataError as error:
-        problem = str(error).replace("Row 'the query', column", "Argument")
-        raise tp.DataError(problem) from error
+    answers = tp.predict(
+        layer, query, arguments.top, known=known, candidates=candidates, explain=explain
+    )
     if explain:
         report_reasons(answers, arguments)
     else:

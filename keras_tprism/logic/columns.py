@@ -16,6 +16,7 @@ from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.spelling import as_integer
 from keras_tprism.logic.terms import Term
 
+QUERY = "the query"  # The label of a row that was given as text.
 _CHUNK_ROWS = 2**20
 
 Rows: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | Sequence[Term] | dict[str, Sequence[Term]]
@@ -209,4 +210,6 @@ def row_name(index: pd.Index, position: int) -> object:
 
 def _error(index: pd.Index, at: int, column: object, value: object, problem: str) -> DataError:
     row = row_name(index, at)
-    return DataError(f"Row {row!r}, column {column!r}: {problem}", row, column, value)
+    asked = isinstance(row, str) and row == QUERY
+    place = f"Argument {column!r}" if asked else f"Row {row!r}, column {column!r}"
+    return DataError(f"{place}: {problem}", row, column, value)

@@ -12,12 +12,12 @@ import pandas as pd
 from keras_tprism.errors import DataError
 from keras_tprism.inspection.reasons import Reasons
 from keras_tprism.logic import terms
-from keras_tprism.logic.columns import Rows, Tables, as_frame
+from keras_tprism.logic.columns import QUERY, Rows, Tables, as_frame
 from keras_tprism.logic.terms import Term, is_ground, readable
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.frames import columns_named, in_goal_order, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
-from keras_tprism.ranking.scoring import QUERY, Scorer, layer_of
+from keras_tprism.ranking.scoring import Scorer, layer_of
 
 NO_CHAIN = "no chain of facts raises this score"
 _CHAINS = 3

@@ -15,6 +15,7 @@ from keras import ops
 from keras_tprism.errors import DataError, JoinTooLarge, TPrismError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
+from keras_tprism.logic.columns import QUERY
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.logic.vocabulary import Vocabulary
@@ -23,7 +24,6 @@ from keras_tprism.runtime.batch import PlanLog
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW
 
-QUERY = "the query"  # The label of a row that was given as text.
 _BLOCK_ENTRIES = 2**25
 _JOIN_ENTRIES = 2**24  # Of one clause. A block keeps the results of all its clauses at once.
 _MOST_ROWS, _FEWEST_ROWS = 1024, 256

@@ -19,6 +19,7 @@ from keras_tprism.runtime.backend import xp
 _EXACT = {"bfloat16": 2**8, "float16": 2**11, "float32": 2**24, "float64": 2**53}
 _SIGNED = {"uint32": "int64", "uint64": "int64", "int64": "int64"}  # Any other fits in int32.
 _UNBOUNDED = 2**31 - 1
+_CURE = "Pass what layer.encode(frame) returns."
 
 
 class EncodedRows:
@@ -50,6 +51,8 @@ class EncodedRows:
         the caller must spoil that row's results.
         """
         slots, dtype = self._goal.columns, ops.dtype(table)
+        if dtype == "string":
+            raise DataError(f"The rows reached the layer as text. {_CURE}")
         if _EXACT.get(dtype, math.inf) < max(self._largest_code + 1, self._largest_end):
             raise DataError(
                 f"The ids reached the layer as {dtype}, which cannot hold them all exactly. "
@@ -106,8 +109,7 @@ class EncodedRows:
         cause = f"is out of range: it must be a whole number from 0 to {self._ends[column] - 1}"
         if goal.roles[slot] == "structural":
             cause = "is not a goal that this layer has encoded"
-        cure = "Pass what layer.encode(frame) returns."
-        text = f"{what} in column {column} ({goal.variables[slot]}) {cause}. {cure}"
+        text = f"{what} in column {column} ({goal.variables[slot]}) {cause}. {_CURE}"
         return DataError(text, row, column, value)
 
 

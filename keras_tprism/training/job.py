@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
+import inspect
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -73,12 +76,7 @@ class TrainingJob:
     ) -> TrainingJob:
         """Checks the arguments of `tp.train`, holds out rows and chooses the settings."""
         start = time.monotonic()
-        if not isinstance(seed, int) or not 0 <= seed < 2**30:
-            raise ValueError(
-                f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}"
-            )
-        if options.get("weighted"):
-            raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
+        _check_arguments(program, seed, options)
         given = {x.name: options.pop(x.name, None) for x in fields(Settings)}
         given = {name: value for name, value in given.items() if value is not None}
         triples = as_frame(triples)
@@ -226,6 +224,23 @@ def _device() -> str:
     """Where the backend puts a new tensor."""
     tensor = keras.ops.zeros(1)
     return str(tensor.device).rpartition("device:")[2]
+
+
+def _check_arguments(program: object, seed: object, options: Mapping[str, Any]) -> None:
+    if not isinstance(program, str | os.PathLike | None):
+        raise ValueError(
+            "The program comes first, as a path or the name of a bundled one, and then the facts. "
+            f"Received: program of type {type(program).__name__}"
+        )
+    if not isinstance(seed, int) or not 0 <= seed < 2**30:
+        raise ValueError(f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}")
+    if options.get("weighted"):
+        raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
+    takers = TrainingJob.of, Settings, TPrismLayer.__init__, keras.Layer.__init__
+    known = {name for taker in takers for name in inspect.signature(taker).parameters}
+    for name in options.keys() - known:  # The layer refuses those that are near to none.
+        if near := difflib.get_close_matches(name, known - {"self", "options", "kwargs"}, 1):
+            raise ValueError(f"tp.train has no argument `{name}`. Did you mean `{near[0]}`?")
 
 
 def _parts(

@@ -145,6 +145,16 @@ def test_ids_of_any_type_are_checked_as_they_are(dtype, bad):
     assert (ids[1].numpy().tolist(), valid.numpy().tolist()) == ([4, 0], [True, False])
 
 
+def test_names_that_skip_encode(triples, distmult):
+    with pytest.raises(tp.DataError, match=r"as text. Pass what layer.encode\(frame\) returns"):
+        distmult()(triples)
+
+
+def test_an_unknown_name_in_a_query_is_placed_by_its_argument(triples, distmult):
+    with pytest.raises(tp.DataError, match=r"^Argument 'R': .*'naer'"):
+        tp.predict(distmult(), f"rel({triples.s[0]}, naer, X)")
+
+
 def test_a_sampling_loss_in_compile_on_a_scalar(triples, distmult):
     layer = distmult()
     rows = layer.encode(triples)

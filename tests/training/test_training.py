@@ -199,6 +199,15 @@ def test_mistakes_are_refused_before_training(program, options, message):
         tp.train(program, FACTS, **options)
 
 
+def test_a_misspelt_or_misplaced_argument_is_named():
+    with pytest.raises(ValueError, match=r"no argument `epoch`. Did you mean `epochs`\?"):
+        tp.train("distmult.pl", FACTS, epoch=3)
+    with pytest.raises(ValueError, match=r"`regulariser`. Did you mean `regularizer`"):
+        tp.train("distmult.pl", FACTS, regulariser="l2")
+    with pytest.raises(ValueError, match=r"program comes first.* of type DataFrame"):
+        tp.train(FACTS, "distmult.pl")
+
+
 def test_further_symbols_may_come_in_a_stream():
     more = iter([pd.DataFrame([[name, "knows", "p0"]]) for name in ("ann", "bob")])
     run = tp.train("distmult.pl", FACTS, vocabulary=more, epochs=1, **SMALL)
