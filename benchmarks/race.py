@@ -84,13 +84,13 @@ RACES = {
         "wn18rr",
         0.44,
         peer=COMPLEX
-        | {"size": 96, "negatives": 3, "batch_size": 8192}
-        | {"learning_rate": 0.2, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
+        | {"size": 112, "negatives": 3, "batch_size": 6144}
+        | {"learning_rate": 0.24, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
         size=160,
-        negatives=12,
+        negatives=6,
         group_size=100,  # Its arrays are then under 256 KB, and so stay with one core.
         reflexive=10,
-        batch_size=7200,
+        batch_size=3600,
         learning_rate=0.15,
         deviation=0.02,
         relation_deviation=0.35,
