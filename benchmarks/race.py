@@ -88,7 +88,7 @@ RACES = {
         | {"learning_rate": 0.24, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
         size=160,
         negatives=6,
-        group_size=100,  # Its arrays are then under 256 KB, and so stay with one core.
+        group_size=100,  # A group's rows are then under the 256 KB of oneDNN's shared pool.
         reflexive=10,
         batch_size=3600,
         learning_rate=0.15,
