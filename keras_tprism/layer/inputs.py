@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import cast
 
@@ -18,17 +19,25 @@ from keras_tprism.runtime.keras_internals import get_keras_mask
 from keras_tprism.runtime.semirings import SEMIRINGS
 
 
+def check_program(program: object, source: object, goal: object) -> None:
+    if (program is None) == (source is None):
+        raise ValueError("Give either a program's path or its text as source=, and not both.")
+    for name, given, types, meaning in (
+        ("program", program, str | os.PathLike, "a path, or the name of a bundled program"),
+        ("source", source, str, "a program's text. A path goes in `program`"),
+        ("goal", goal, str, "text, such as 'rel(S,R,O)'. Rows go to `adapt`"),
+    ):
+        if given is not None and not isinstance(given, types):
+            raise ValueError(f"`{name}` must be {meaning}. Received: {type(given).__name__}")
+
+
 def check_arguments(
-    program: object,
-    source: object,
     loss: object,
     operators: Mapping[str, object] | None,
     semiring: str,
     hide: str | None,
     facts: Mapping[str, Rows] | None,
 ) -> None:
-    if (program is None) == (source is None):
-        raise ValueError("Give either a program's path or its text as source=, and not both.")
     if loss is not None and not isinstance(loss, keras.losses.Loss):
         raise ValueError(
             f"loss must be a loss object, such as tp.losses.SampledSoftmax(). Received: {loss!r}"

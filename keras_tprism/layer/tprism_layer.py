@@ -11,7 +11,13 @@ from keras import ops
 
 from keras_tprism.equations.form import Declarations
 from keras_tprism.layer.config import arguments_of, config_of
-from keras_tprism.layer.inputs import check_arguments, output_shape, split_inputs, split_masks
+from keras_tprism.layer.inputs import (
+    check_arguments,
+    check_program,
+    output_shape,
+    split_inputs,
+    split_masks,
+)
 from keras_tprism.layer.labelled import last_labels
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
@@ -116,7 +122,7 @@ class TPrismLayer(ProgramLayer):
     ) -> None:
         stored = kwargs.pop("stored", None)
         super().__init__(**{**kwargs, "autocast": False})
-        check_arguments(stored or program, source, loss, operators, semiring, hide, facts)
+        check_arguments(loss, operators, semiring, hide, facts)
         self.semiring, self.weighted, self.seed = semiring, weighted, seed
         self.both_ways = both_ways
         self.seed_generator = keras.random.SeedGenerator(seed)
@@ -126,6 +132,7 @@ class TPrismLayer(ProgramLayer):
             known.may_build = True
             compiled = saving.load(stored, known.shape)
         else:
+            check_program(program, source, goal)
             text = (
                 Source.from_text(source) if source is not None else Source.from_file(program or "")
             )

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import difflib
-import inspect
 import math
-import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +18,7 @@ from keras_tprism.data import split
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.layer.inputs import check_program
 from keras_tprism.logic.columns import Rows, as_frame, frames_of, streamed
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
@@ -227,20 +225,11 @@ def _device() -> str:
 
 
 def _check_arguments(program: object, seed: object, options: Mapping[str, Any]) -> None:
-    if not isinstance(program, str | os.PathLike | None):
-        raise ValueError(
-            "The program comes first, as a path or the name of a bundled one, and then the facts. "
-            f"Received: program of type {type(program).__name__}"
-        )
+    check_program(program, options.get("source"), options.get("goal"))
     if not isinstance(seed, int) or not 0 <= seed < 2**30:
         raise ValueError(f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}")
     if options.get("weighted"):
         raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
-    takers = TrainingJob.of, Settings, TPrismLayer.__init__, keras.Layer.__init__
-    known = {name for taker in takers for name in inspect.signature(taker).parameters}
-    for name in options.keys() - known:  # The layer refuses those that are near to none.
-        if near := difflib.get_close_matches(name, known - {"self", "options", "kwargs"}, 1):
-            raise ValueError(f"tp.train has no argument `{name}`. Did you mean `{near[0]}`?")
 
 
 def _parts(

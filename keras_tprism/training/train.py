@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
+import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,6 +13,7 @@ import keras
 import pandas as pd
 
 from keras_tprism.data.text import FilePath
+from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import as_model
@@ -87,6 +90,7 @@ def train(
     tp.predict(model, "rel(austria, borders, X)")
     ```
     """
+    _check_spelling(options.keys())
     if output is not None:
         require_model_path(output)
     job = TrainingJob.of(
@@ -114,6 +118,14 @@ def train(
     return Training(
         model, outcome.settings, outcome.best, outcome.stopped, history, job.rows, job.valid
     )
+
+
+def _check_spelling(options: Set[str]) -> None:
+    takers = train, Settings, TPrismLayer.__init__, keras.Layer.__init__
+    known = {name for taker in takers for name in inspect.signature(taker).parameters}
+    for name in options - known:  # The layer refuses those that are near to none.
+        if near := difflib.get_close_matches(name, known - {"self", "options", "kwargs"}, 1):
+            raise ValueError(f"tp.train has no argument `{name}`. Did you mean `{near[0]}`?")
 
 
 def checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:

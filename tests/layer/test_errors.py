@@ -145,6 +145,15 @@ def test_ids_of_any_type_are_checked_as_they_are(dtype, bad):
     assert (ids[1].numpy().tolist(), valid.numpy().tolist()) == ([4, 0], [True, False])
 
 
+def test_a_program_or_goal_of_the_wrong_type(triples, tmp_path):
+    with pytest.raises(ValueError, match=r"`program` must be a path.* Received: DataFrame"):
+        tp.TPrismLayer(triples)
+    with pytest.raises(ValueError, match=r"`source` must be a program's text.* Received: \w*Path"):
+        tp.TPrismLayer(source=tmp_path / "model.pl")
+    with pytest.raises(ValueError, match=r"`goal` must be text.* `adapt`. Received: DataFrame"):
+        tp.TPrismLayer("distmult.pl", triples)
+
+
 def test_names_that_skip_encode(triples, distmult):
     with pytest.raises(tp.DataError, match=r"as text. Pass what layer.encode\(frame\) returns"):
         distmult()(triples)

@@ -204,7 +204,9 @@ def test_a_misspelt_or_misplaced_argument_is_named():
         tp.train("distmult.pl", FACTS, epoch=3)
     with pytest.raises(ValueError, match=r"`regulariser`. Did you mean `regularizer`"):
         tp.train("distmult.pl", FACTS, regulariser="l2")
-    with pytest.raises(ValueError, match=r"program comes first.* of type DataFrame"):
+    with pytest.raises(ValueError, match=r"`ouput`. Did you mean `output`"):
+        tp.train("distmult.pl", FACTS, ouput="model.keras")
+    with pytest.raises(ValueError, match=r"`program` must be a path.* Received: DataFrame"):
         tp.train(FACTS, "distmult.pl")
 
 
