@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import reprlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, cast
@@ -84,9 +85,10 @@ def as_frame(data: Rows) -> pd.DataFrame:
         return pd.DataFrame(list(data), dtype=object)
     if isinstance(data, pd.Series | dict) or getattr(data, "ndim", 0) in (1, 2):
         return pd.DataFrame(data)
+    received = reprlib.repr(data) if isinstance(data, str) else type(data).__name__
     raise DataError(
         "Expected a DataFrame with one goal a row; read a file with tp.read_triples or pandas "
-        f"first. Received: {type(data).__name__}"
+        f"first. Received: {received}"
     )
 
 

@@ -22,7 +22,7 @@ from keras_tprism.layer.inputs import check_program
 from keras_tprism.logic.columns import Rows, as_frame, frames_of, streamed
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.training.layer_factory import LayerFactory, entities_in, fingerprint
+from keras_tprism.training.layer_factory import MADE_OF, LayerFactory, entities_in, fingerprint
 from keras_tprism.training.parts import Part, parts_of
 from keras_tprism.training.popularity import lengthening
 from keras_tprism.training.program_profile import SUM_OF_PRODUCTS, ProgramProfile
@@ -77,6 +77,8 @@ class TrainingJob:
         _check_arguments(program, seed, options)
         given = {x.name: options.pop(x.name, None) for x in fields(Settings)}
         given = {name: value for name, value in given.items() if value is not None}
+        Settings.check(given)
+        _warn_of_unused(given, options)
         triples = as_frame(triples)
         if triples.empty:
             raise DataError("There are no rows to train on.")
@@ -107,7 +109,8 @@ class TrainingJob:
     @cached_property
     def settings(self) -> Settings:
         rows, budgeted = len(self.rows), "minutes" in self.given
-        fixed = {**self.chosen, **self.given}
+        replaced = self.factory.settings_in_options(self.profile, self.entities)
+        fixed = {**self.chosen, **self.given, **replaced}
         grouped = fixed.get("neighbourhoods", False)
         settings = Settings.choose(self.profile, rows, self.entities, budgeted, grouped)
         settings = settings.overridden(fixed, rows)
@@ -124,7 +127,7 @@ class TrainingJob:
             or len(self.valid) < _FEWEST_RANKED
         ):
             return []
-        penalised = settings.regularization and self.profile.tables and "regularizer" not in options
+        penalised = settings.regularization and self.profile.tables
         # Neighbours are rivals only as a group's answers, which a dense graph has other use for.
         uniform = settings.negatives < self.entities and not settings.in_group
         own_loss = "loss" in options or "in_group" in self.given
@@ -220,8 +223,8 @@ class TrainingJob:
 
 def _device() -> str:
     """Where the backend puts a new tensor."""
-    tensor = keras.ops.zeros(1)
-    return str(tensor.device).rpartition("device:")[2]
+    name = str(keras.ops.zeros(1).device).rpartition("device:")[2]
+    return "CPU" if "cpu" in name.lower() else name  # In a cluster, JAX numbers them by thousands.
 
 
 def _check_arguments(program: object, seed: object, options: Mapping[str, Any]) -> None:
@@ -230,6 +233,12 @@ def _check_arguments(program: object, seed: object, options: Mapping[str, Any]) 
         raise ValueError(f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}")
     if options.get("weighted"):
         raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
+
+
+def _warn_of_unused(given: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+    for argument in options.keys() & MADE_OF:
+        for name in given.keys() & MADE_OF[argument]:
+            warnings.warn(f"`{name}` has no effect beside `{argument}`.", stacklevel=4)
 
 
 def _parts(

@@ -16,7 +16,7 @@ from keras_tprism.data.text import FilePath
 from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame
-from keras_tprism.losses import SampledSoftmax
+from keras_tprism.losses import SampledSoftmax, SamplingLoss
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.program_profile import (
@@ -29,6 +29,12 @@ from keras_tprism.training.settings import Settings
 
 _SAMPLE_ROWS = 256
 _SMALL, _FEW_LOOPS = 0.1, 0.001
+# The layer's arguments that `train` makes from settings, unless the user gives them.
+MADE_OF = {
+    "loss": ("negatives", "in_group", "reflexive", "predict_relation"),
+    "regularizer": ("regularization",),
+    "initializer": ("deviation",),
+}
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,18 @@ class LayerFactory:
     def both_ways(self) -> bool:
         return self.options.get("both_ways", True)
 
+    def settings_in_options(self, profile: ProgramProfile, entities: int) -> dict[str, Any]:
+        """The settings that the user's arguments replace, as far as those have such a thing."""
+        own = self.options.keys() & MADE_OF
+        settings: dict[str, Any] = {name: None for x in own for name in MADE_OF[x]}
+        if "loss" in own:
+            loss = self.options["loss"]
+            loss = loss if isinstance(loss, SamplingLoss) else SampledSoftmax(None)
+            settings |= {"in_group": loss.in_group, "reflexive": loss.reflexive}
+            settings["negatives"] = loss.negatives or entities
+            settings["predict_relation"] = profile.relation in loss.corrupt
+        return settings
+
     def plain(self, train: pd.DataFrame, **chosen: Any) -> TPrismLayer:
         """The layer, not yet adapted."""
         options = {**chosen, **self.options}
@@ -125,7 +143,7 @@ class LayerFactory:
 
         `penalty` takes the place of N3.
         """
-        train = as_frame(frames[0])
+        train, deviation = as_frame(frames[0]), settings.deviation
         if penalty is None and settings.regularization:
             penalty = N3(settings.regularization, profile.complex_axis)
         negatives = (
@@ -149,7 +167,7 @@ class LayerFactory:
                 reflexive=settings.reflexive,
                 filtered=filtered,
             ),
-            initializer=_initializers(profile, settings.deviation, seed),
+            initializer=_initializers(profile, deviation, seed) if deviation else None,
             regularizer=dict.fromkeys(profile.tables, penalty),
             inverse=settings.inverse,
             seed=seed,

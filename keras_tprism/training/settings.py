@@ -36,8 +36,10 @@ class Settings:
         negatives: How many rivals are sampled for a row. As many as there are scores them all.
         batch_size: The rows of a step.
         learning_rate: The optimizer's highest rate.
-        regularization: The strength of N3 on the rows that a batch looks up.
-        deviation: The standard deviation of the tables' initial entries.
+        regularization: The strength of N3 on the rows that a batch looks up. It is None
+            beside the user's own `regularizer`.
+        deviation: The standard deviation of the tables' initial entries, or None beside an
+            `initializer`.
         epochs: The most passes over the rows.
         patience: How many validations in a row may bring no gain.
         steps: If given, the run has so many steps of Adam, whose rate falls along a cosine.
@@ -55,8 +57,8 @@ class Settings:
     negatives: int
     batch_size: int
     learning_rate: float
-    regularization: float
-    deviation: float
+    regularization: float | None
+    deviation: float | None
     epochs: int
     patience: int
     steps: int | None = None
@@ -70,9 +72,14 @@ class Settings:
     popularity: float = 0.0
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
-            kind = str(field.type).removesuffix("" if value is None else " | None")
+        self.check(vars(self))
+
+    @classmethod
+    def check(cls, values: Mapping[str, Any]) -> None:
+        """Refuses a value that its setting cannot have."""
+        types = {field.name: str(field.type) for field in fields(cls)}
+        for name, value in values.items():
+            kind = types[name].removesuffix("" if value is None else " | None")
             if kind == "int" and not (isinstance(value, int | np.integer) and value > 0):
                 raise ValueError(f"`{name}` must be a positive integer. Received: {value!r}")
             if kind == "float" and not (
@@ -82,10 +89,10 @@ class Settings:
             ):
                 least = "zero or a positive" if name in _MAY_BE_ZERO else "a positive"
                 raise ValueError(f"`{name}` must be {least} number. Received: {value!r}")
-        if self.popularity >= 1:
+        if values.get("popularity", 0) >= 1:
             raise ValueError(
                 "`popularity` is a power, from 0 for none to below 1, and usually at most 0.06. "
-                f"Received: {self.popularity!r}"
+                f"Received: {values['popularity']!r}"
             )
 
     @classmethod

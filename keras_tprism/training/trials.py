@@ -77,7 +77,8 @@ class _Trial:
         if reason == "interrupted":
             raise KeyboardInterrupt
         extra = f", widening {self._settings.widening}" * (self._settings.widening > 1)
-        name = f"regularization {strength:.2g}{extra}"
+        own = self._settings.regularization is None
+        name = ("your regularizer" if own else f"regularization {strength:.2g}") + extra
         if reason == "minutes":
             self._job.progress.say(f"Trial with {name}: out of time")
             return None
@@ -117,11 +118,12 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     settings = job.settings.for_trials(len(job.rows))
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
     trial = _Trial(job, settings, reserved)
-    chosen, plain = _at_one_width(trial, settings.regularization, job.searched)
+    start = settings.regularization or 0.0
+    chosen, plain = _at_one_width(trial, start, job.searched)
     any_ended = bool(trial.results)
     del trial  # Its weights make room for the next one's.
     if plain and "widening" in job.searched:
-        strength = chosen.get("regularization", settings.regularization)
+        strength = chosen.get("regularization", start)
         if wider := _Trial(job, replace(settings, widening=2), reserved).run(strength):
             gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
             chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1

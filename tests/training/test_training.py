@@ -210,6 +210,25 @@ def test_a_misspelt_or_misplaced_argument_is_named():
         tp.train(FACTS, "distmult.pl")
 
 
+def test_settings_that_the_layers_arguments_replace_are_reported_as_used(capsys):
+    own = {
+        "loss": tp.losses.SampledSoftmax(7, ["O", "R"], reflexive=2),
+        "regularizer": tp.regularizers.N3(0.05),
+        "initializer": "glorot_uniform",
+    }
+    with pytest.warns(UserWarning, match="`regularization` has no effect beside `regularizer`"):
+        run = tp.train("distmult.pl", FACTS, epochs=1, regularization=0.5, **own)
+    used, said = run.settings, capsys.readouterr().err
+    assert (used.regularization, used.deviation) == (None, None)
+    assert (used.negatives, used.in_group, used.reflexive, used.predict_relation) == (7, 0, 2, True)
+    assert "negatives 7," in said and "regularization" not in said and "deviation" not in said
+
+
+def test_a_files_name_in_place_of_its_rows_is_shown():
+    with pytest.raises(tp.DataError, match=r"read a file with .* Received: 'valid.tsv'"):
+        tp.train("distmult.pl", FACTS, "valid.tsv")
+
+
 def test_further_symbols_may_come_in_a_stream():
     more = iter([pd.DataFrame([[name, "knows", "p0"]]) for name in ("ann", "bob")])
     run = tp.train("distmult.pl", FACTS, vocabulary=more, epochs=1, **SMALL)

@@ -43,7 +43,7 @@ def test_a_network_learns_a_rule_and_applies_it_to_new_entities(capsys):
     said = capsys.readouterr().err
     assert "240 facts, 240 entities and 3 relations" in said
     assert "as link/3" in said
-    assert "Device: CPU" in said or "Device: GPU" in said
+    assert "Device: CPU," in said or "Device: GPU" in said
     assert run.history.step.tolist() == [20, 40, 60, 80, 100]
     layer, other = run.model.layers[0], families("y", 9)
     assert len(run.train) < 240 == len(layer.program.source.facts["link"].codes) / 2
