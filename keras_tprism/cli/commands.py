@@ -29,7 +29,7 @@ INTERRUPTED = 130
 
 def train(arguments: Namespace) -> int:
     """`keras-tprism train`."""
-    job = _job(arguments)
+    job = {**_settings(arguments), **_job(arguments)}
     if arguments.restart:
         first = Path(f"{arguments.output}.checkpoint")
         for path in [first, *first.parent.glob(f"{glob.escape(first.name)}.[0-9]")]:
@@ -40,10 +40,10 @@ def train(arguments: Namespace) -> int:
 def worker(arguments: Namespace) -> int:
     """`keras-tprism worker`."""
     cluster = Cluster(arguments.coordinator, arguments.processes, arguments.process_id)
-    say = Progress(not arguments.quiet).say
+    say, settings = Progress(not arguments.quiet).say, _settings(arguments)
     with cluster.joined(say, partial(describe, command=arguments.command)) as peers:
         own = {"split_table": arguments.split_table, "restart": arguments.restart}
-        run = train_on_cluster(peers, **_job(arguments), **own)
+        run = train_on_cluster(peers, **_job(arguments), **settings, **own)
         held = bytes_held(run.model)
     return _report_training(run, arguments, cluster.process_id == 0, weight_bytes=held)
 
@@ -67,8 +67,16 @@ def _report_training(run: Training, arguments: Namespace, saved: bool = True, **
     return 0
 
 
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    """Those that the flags give, checked before any wait for a file or for other workers."""
+    values = {field.name: getattr(arguments, field.name, None) for field in fields(Settings)}
+    given = {name: value for name, value in values.items() if value is not None}
+    Settings.check(given)
+    return given
+
+
 def _job(arguments: Namespace) -> dict[str, Any]:
-    """The arguments that `train` and `worker` share. The program is checked before the facts."""
+    """The other arguments of `train` and `worker`. The program is checked before the facts."""
     require_model_path(arguments.output)
     if arguments.plot:
         _require_plot_path(Path(arguments.plot))
@@ -85,7 +93,6 @@ def _job(arguments: Namespace) -> dict[str, Any]:
         "triples_as": arguments.triples_as,
         "seed": arguments.seed,
         "verbose": not arguments.quiet,
-        **{field.name: getattr(arguments, field.name, None) for field in fields(Settings)},
         **options,
     }
 

@@ -1,8 +1,10 @@
-"""The command's arguments. The launcher runs this file alone, so it imports only `argparse`."""
+"""The command's arguments. The launcher runs this file alone, so it imports nothing of ours."""
 
 from __future__ import annotations
 
 import argparse
+import difflib
+import re
 from collections.abc import Sequence
 
 Parser = argparse.ArgumentParser
@@ -32,7 +34,17 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         add("--json", action="store_true", help="print the result as JSON")
         add("-q", "--quiet", action="store_true", help="show no progress")
         add("--debug", action="store_true", help="show tracebacks and TensorFlow's log")
-    return parser.parse_args(words)
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        _refuse(commands.choices[arguments.command], unknown)
+    return arguments
+
+
+def _refuse(command: Parser, unknown: list[str]) -> None:
+    flags = re.findall(r"--\w[\w-]*", command.format_help())
+    near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, 1, cutoff=0.75)
+    hint = f". Did you mean {near[0]}?" if near else ""
+    command.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
 
 
 def _train(parser: Parser) -> None:

@@ -51,10 +51,12 @@ class Source:
         found = next((place for place in places if os.path.isfile(place)), None)
         if found is None:
             bundled = sorted(file.name for file in models.glob("*.pl"))
-            near = difflib.get_close_matches(path.name, bundled) or bundled
+            beside = {file.name: str(file) for file in path.parent.glob("*.pl")}
+            near = difflib.get_close_matches(path.name, [*bundled, *beside], 1, cutoff=0.75)
+            hint = f"Did you mean {beside.get(near[0], near[0])}? " if near else ""
             raise ProgramError(
-                f"there is no program file {os.fspath(name)!r}. Pass a path, the text as source=, "
-                f"or a bundled program: {', '.join(near)}."
+                f"there is no program file {os.fspath(name)!r}. {hint}Pass a path, the text as "
+                f"source=, or a bundled program: {', '.join(bundled)}."
             )
         return cls({found.name: _read(found)}, folder=found.resolve().parent)
 

@@ -125,6 +125,19 @@ def test_an_error_is_a_message_and_a_status(command, line, message):
     assert not shown.out
 
 
+def test_a_misspelt_flag_gets_its_commands_usage_and_a_suggestion(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(shlex.split("train complex.pl facts.csv -o m.keras --minuts 1"))
+    said = capsys.readouterr().err
+    assert "usage: keras-tprism train" in said and "--minuts 1. Did you mean --minutes?" in said
+
+
+def test_a_worker_checks_its_settings_before_it_joins(command):
+    place = "--coordinator 127.0.0.1:1 --processes 2 --process-id 1"
+    shown = command(f"worker complex.pl facts.csv -o w.keras {place} --minutes 0", status=1)
+    assert "--minutes must be a positive number" in shown.err
+
+
 def test_pairs_train_beside_a_side_table_with_a_header(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("likes.csv").write_text(

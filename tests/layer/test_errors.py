@@ -58,11 +58,14 @@ def test_an_empty_program(tmp_path):
         TPrismLayer(tmp_path / "empty.pl")
 
 
-def test_several_goals_and_a_missing_file():
+def test_several_goals_and_a_missing_file(tmp_path):
     with pytest.raises(tp.ProgramError, match="several possible goals: p/0, q/0"):
         TPrismLayer(source=RANGES + "p :- tensor(b,[i]).")
-    with pytest.raises(tp.ProgramError, match=r"bundled program: distmult\.pl"):
+    with pytest.raises(tp.ProgramError, match=r"Did you mean distmult\.pl\? .* transe\.pl"):
         TPrismLayer("distmul.pl")
+    (tmp_path / "mine.pl").touch()
+    with pytest.raises(tp.ProgramError, match=r"Did you mean \S+/mine\.pl\?"):
+        TPrismLayer(tmp_path / "mien.pl")
 
 
 def test_a_forgotten_adapt(triples):

@@ -126,7 +126,15 @@ def test_workers_that_share_each_batch_stop_together_at_ctrl_c(folder, alone):
 
 
 @pytest.mark.slow
-def test_workers_with_different_settings_refuse(folder):
-    for ended in run_together(*workers(folder, "no", f"127.0.0.1:{free_port()}", "", "--seed 1")):
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--seed 1", "Process 1 has seed 1, where process 0 has 0."),
+        ("--index-range i=6", "Process 1 has other facts, index ranges or operators"),
+    ],
+)
+def test_workers_that_differ_say_how_and_refuse(folder, flags, message):
+    name = flags.split()[0].lstrip("-")
+    for ended in run_together(*workers(folder, name, f"127.0.0.1:{free_port()}", "", flags)):
         assert ended.status == 1
-        assert "Process 1 has another program, data or settings" in ended.errors
+        assert message in ended.errors

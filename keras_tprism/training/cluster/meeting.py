@@ -163,7 +163,7 @@ def _listener(host: str, port: int) -> socket.socket:
         )
         raise TPrismError(
             f"Cannot listen at {host}:{port}: {reason}. `coordinator` must name the machine of "
-            "process 0, and a free port."
+            "process 0, and a free port. Only one process may have the `process_id` 0."
         ) from None
 
 

@@ -48,6 +48,7 @@ def train_on_cluster(
     """
     require_model_path(output)
     job = TrainingJob.of(program, triples, valid, **options)
+    given = {"seed": job.seed, "split_table": split_table, "restart": restart, **job.given}
     job = job if split_table else _with_even_batches(job)
     layer = job.layer()
     if job.profile.network:
@@ -57,7 +58,7 @@ def train_on_cluster(
     job.describe()
     # The settings that trials choose follow from these, so a checkpoint is known before them.
     fingerprint = f"{job.fingerprint(layer)} {job.searched} {peers.count * split_table}"
-    _require_agreement(peers, f"{fingerprint} {asdict(job.settings)} {restart}")
+    _require_agreement(peers, f"{fingerprint} {asdict(job.settings)} {restart}", given, layer)
     files = checkpoint_files(output, peers.number)
     for file in files if restart else ():
         file.unlink(missing_ok=True)
@@ -87,11 +88,19 @@ def _with_even_batches(job: TrainingJob) -> TrainingJob:
     return replace(job, given={**job.given, "batch_size": size + -size % devices})
 
 
-def _require_agreement(peers: Peers, own: str) -> None:
+def _require_agreement(peers: Peers, run: str, given: dict[str, Any], layer: TPrismLayer) -> None:
     """Processes with different data or settings would silently train nonsense."""
-    every = peers.gather(own)
-    for number in (n for n, other in enumerate(every) if other != every[0]):
-        raise TPrismError(f"Process {number} has another program, data or settings than process 0.")
+    runs = peers.gather(run)
+    for n in (n for n, other in enumerate(runs) if other != runs[0]):
+        programs = peers.gather([layer.goal, dict(layer.program.source.sources)])
+        if programs[n] != programs[0]:
+            raise TPrismError(f"Process {n} has another program than process 0.")
+        settings = peers.gather({name: str(value) for name, value in given.items()})
+        for name in {**settings[0], **settings[n]}:
+            first, other = (settings[x].get(name, "left open") for x in (0, n))
+            if first != other:
+                raise TPrismError(f"Process {n} has {name} {other}, where process 0 has {first}.")
+        raise TPrismError(f"Process {n} has other facts, index ranges or operators than process 0.")
 
 
 def _settled_by_first(
