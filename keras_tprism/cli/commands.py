@@ -7,7 +7,7 @@ import importlib.util
 import json
 import warnings
 from argparse import Namespace
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ INTERRUPTED = 130
 
 def train(arguments: Namespace) -> int:
     """`keras-tprism train`."""
-    job = {**_settings(arguments), **_job(arguments)}
+    job = {**Settings.among(vars(arguments)), **_job(arguments)}
     if arguments.restart:
         first = Path(f"{arguments.output}.checkpoint")
         for path in [first, *first.parent.glob(f"{glob.escape(first.name)}.[0-9]")]:
@@ -40,7 +40,8 @@ def train(arguments: Namespace) -> int:
 def worker(arguments: Namespace) -> int:
     """`keras-tprism worker`."""
     cluster = Cluster(arguments.coordinator, arguments.processes, arguments.process_id)
-    say, settings = Progress(not arguments.quiet).say, _settings(arguments)
+    say = Progress(not arguments.quiet).say
+    settings = Settings.among(vars(arguments))  # A bad one need not wait for the other workers.
     with cluster.joined(say, partial(describe, command=arguments.command)) as peers:
         own = {"split_table": arguments.split_table, "restart": arguments.restart}
         run = train_on_cluster(peers, **_job(arguments), **settings, **own)
@@ -67,16 +68,8 @@ def _report_training(run: Training, arguments: Namespace, saved: bool = True, **
     return 0
 
 
-def _settings(arguments: Namespace) -> dict[str, Any]:
-    """Those that the flags give, checked before any wait for a file or for other workers."""
-    values = {field.name: getattr(arguments, field.name, None) for field in fields(Settings)}
-    given = {name: value for name, value in values.items() if value is not None}
-    Settings.check(given)
-    return given
-
-
 def _job(arguments: Namespace) -> dict[str, Any]:
-    """The other arguments of `train` and `worker`. The program is checked before the facts."""
+    """Of `train` and `worker`, all but the settings. The program is checked before the facts."""
     require_model_path(arguments.output)
     if arguments.plot:
         _require_plot_path(Path(arguments.plot))

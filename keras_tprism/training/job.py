@@ -75,9 +75,9 @@ class TrainingJob:
         """Checks the arguments of `tp.train`, holds out rows and chooses the settings."""
         start = time.monotonic()
         _check_arguments(program, seed, options)
-        given = {x.name: options.pop(x.name, None) for x in fields(Settings)}
-        given = {name: value for name, value in given.items() if value is not None}
-        Settings.check(given)
+        given = Settings.among(options)
+        for setting in fields(Settings):
+            options.pop(setting.name, None)
         _warn_of_unused(given, options)
         triples = as_frame(triples)
         if triples.empty:

@@ -72,10 +72,17 @@ class Settings:
     popularity: float = 0.0
 
     def __post_init__(self) -> None:
-        self.check(vars(self))
+        self._check(vars(self))
 
     @classmethod
-    def check(cls, values: Mapping[str, Any]) -> None:
+    def among(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings that are given among other options, checked. None leaves one open."""
+        given = {x.name: options[x.name] for x in fields(cls) if options.get(x.name) is not None}
+        cls._check(given)
+        return given
+
+    @classmethod
+    def _check(cls, values: Mapping[str, Any]) -> None:
         """Refuses a value that its setting cannot have."""
         types = {field.name: str(field.type) for field in fields(cls)}
         for name, value in values.items():
