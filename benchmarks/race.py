@@ -166,7 +166,6 @@ def ours(race: Race, seed: int, limit: float) -> dict[str, Any]:
         def on_train_batch_end(self, batch: int, logs: object) -> None:
             self.model.stop_training = stopwatch.finished()
 
-    model.optimizer.build(model.trainable_variables)  # Or TensorFlow traces the step twice.
     random = np.random.default_rng(seed)
     while not stopwatch.finished():
         epoch = batches(rows.take(random.permutation(len(rows)), 0), race.batch_size)

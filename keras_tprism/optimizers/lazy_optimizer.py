@@ -13,6 +13,10 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import memory, sparse_rows
 from keras_tprism.runtime.keras_internals import Gradients, OpenOptimizer
 
+_TENSORFLOW = keras.backend.backend() == "tensorflow"
+if _TENSORFLOW:
+    from keras_tprism.runtime.backend import state_tensorflow
+
 LearningRate: TypeAlias = (
     float | keras.optimizers.schedules.LearningRateSchedule | Callable[[], float]
 )
@@ -38,6 +42,15 @@ class LazyOptimizer(OpenOptimizer):
         super().build(variables)
         self._is_table = [is_table(variable) for variable in variables]
         memory.expect_large_arrays()
+
+    def add_variable(
+        self, shape: Sequence[int], initializer: object = "zeros", *args: object, **kwargs: object
+    ) -> keras.Variable:
+        if not _TENSORFLOW:
+            return super().add_variable(shape, initializer, *args, **kwargs)
+        start = state_tensorflow.Zeros() if initializer == "zeros" else initializer
+        with state_tensorflow.outside_the_step():
+            return super().add_variable(shape, start, *args, **kwargs)
 
     def _slots(self, index: int) -> list[keras.Variable]:
         """Returns the state kept for one weight. Each has the weight's rows."""
@@ -112,7 +125,7 @@ class LazyOptimizer(OpenOptimizer):
 
     def _hides_rows(self) -> bool:
         """Returns whether even the gradient of a lookup may arrive dense."""
-        return keras.backend.backend() != "tensorflow" or not self._takes_rows
+        return not _TENSORFLOW or not self._takes_rows
 
     def _clipped(self, grads: Gradients, clip: Callable[[Gradients], Gradients]) -> Gradients:
         if not (self.clipnorm or self.global_clipnorm or self.clipvalue):

@@ -326,6 +326,23 @@ def test_bad_arguments(make):
         make()
 
 
+@both_modes
+@pytest.mark.parametrize("options", [{}, {"use_ema": True, "gradient_accumulation_steps": 2}])
+@pytest.mark.parametrize("rule", RULES)
+def test_the_fit_that_makes_the_state_traces_its_step_once(rule, options, jit):
+    traces = []
+
+    class Counted(keras.Sequential):
+        def train_step(self, data):
+            traces.append(data)
+            return super().train_step(data)
+
+    model = Counted([keras.Input((), dtype="int32"), keras.layers.Embedding(ROWS, 1)])
+    model.compile(RULES[rule](**options), "mse", jit_compile=jit)
+    model.fit(np.arange(8), np.ones((8, 1)), batch_size=2, verbose=0)
+    assert len(traces) == 1 and int(model.optimizer.iterations) == (2 if options else 4)
+
+
 @pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
 @pytest.mark.parametrize("rule", RULES)
 def test_xla_does_not_copy_the_table(rule, large, request):

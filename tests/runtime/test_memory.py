@@ -128,5 +128,18 @@ def test_a_step_that_makes_a_large_tables_state_while_it_is_traced_runs():
     np.testing.assert_allclose(table.numpy()[2:5, 0], [1, 0.9, 1], rtol=1e-6)
 
 
+@needs_huge_pages
+@pytest.mark.skipif(keras.backend.backend() != "tensorflow", reason="needs TensorFlow")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_large_tables_state_starts_at_zero_in_memory_that_was_used(dtype, monkeypatch):
+    import tensorflow as tf
+
+    monkeypatch.setattr(tf.raw_ops, "Empty", lambda shape, dtype: tf.ones(shape, dtype))
+    table, optimizer = keras.Variable(np.ones((40_001, 63)), dtype=dtype), tp.optimizers.LazyAdam()
+    optimizer.build([table])
+    states = [x.numpy() for x in optimizer.variables if x.shape == table.shape]
+    assert [(x.dtype, np.count_nonzero(x)) for x in states] == [(dtype, 0)] * 2
+
+
 if __name__ == "__main__":
     test_a_large_table_and_its_state_ask_for_huge_pages()

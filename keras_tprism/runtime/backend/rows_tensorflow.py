@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import cores, memory
+from keras_tprism.runtime.backend import cores, memory, state_tensorflow
 from keras_tprism.runtime.backend.traced import in_xla
 
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
@@ -57,7 +56,8 @@ def each_block(
     large = math.prod(weight.shape) > memory.CACHED_ENTRIES
     past_cache = large and cores.hold(map(_own, variables))
     if past_cache and memory.huge_pages_on_request():
-        _onto_huge_pages(variables)
+        for each in variables:
+            state_tensorflow.onto_huge_pages(_own(each))
     if in_xla():
         few = past_cache and 0 < (gradient.indices.shape[0] or 0) < weight.shape[0]
         update(_summed_in_place(gradient) if few else summed(gradient, weight.shape[0]))
@@ -66,15 +66,6 @@ def each_block(
     else:
         update(summed(gradient))
         _release([weight])
-
-
-def _onto_huge_pages(variables: Sequence[Variable]) -> None:
-    """Now, and not in each step. State that is made by the step being traced has no memory yet."""
-    with tf.init_scope():
-        for each in map(_own, variables):
-            if each.dtype == tf.float32 and each.is_initialized():
-                array = np.asarray(memoryview(each.read_value_no_copy()))
-                memory.ask_for_huge_pages(array.ctypes.data, array.nbytes)
 
 
 def _release(variables: Sequence[Variable]) -> list[tf.Operation]:
