@@ -139,7 +139,8 @@ class LayerStep:
         if not by_goal:
             return once
         goals = batch.rows if given.real is None else given.real * (2 if self.both_ways else 1)
-        return [*once, sum(by_goal[1:], by_goal[0]) * (1 / ops.cast(goals, by_goal[0].dtype))]
+        count = max(goals, 1) if isinstance(goals, int) else ops.cast(goals, by_goal[0].dtype)
+        return [*once, sum(by_goal[1:], by_goal[0]) * (1 / count)]
 
 
 def _penalty(regularizer: keras.Regularizer, rows: Array, times: int) -> Array:

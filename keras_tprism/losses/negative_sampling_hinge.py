@@ -5,7 +5,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.losses.sampling_loss import SamplingLoss, only_averaging
 from keras_tprism.runtime.arrays import Array
 
 
@@ -22,6 +22,7 @@ class NegativeSamplingHinge(SamplingLoss):
         super().__init__(negatives, **kwargs)
         self.margin = margin
 
+    @only_averaging
     def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         return self.average(ops.relu(negatives + (self.margin - positive)), weights)
 

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.losses.sampling_loss import SamplingLoss, only_averaging
 from keras_tprism.runtime.arrays import Array
 
 
@@ -22,6 +22,7 @@ class NegativeSamplingLogistic(SamplingLoss):
         super().__init__(negatives, **kwargs)
         self.offset = offset
 
+    @only_averaging
     def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         true = ops.softplus(-positive[:, 0] - self.offset)
         return true + self.average(ops.softplus(negatives + self.offset), weights)

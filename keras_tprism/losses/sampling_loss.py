@@ -1,7 +1,7 @@
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import keras
 from keras import ops
@@ -11,10 +11,19 @@ from keras_tprism.losses.labels import at_labels
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import note_of
 
+_ScoreLoss = TypeVar("_ScoreLoss", bound=Callable[..., Array])
+_AVERAGING: set[Callable[..., Array]] = set()
+
 
 def scale_to(candidates: int, total: Array) -> Array:
     """The factor by which samples of this total weight stand for all the false candidates."""
     return (candidates - 1) / ops.where(total > 0, total, ops.ones_like(total))
+
+
+def only_averaging(score_loss: _ScoreLoss) -> _ScoreLoss:
+    """Marks a `score_loss` that gives its weights only to `average`, so they need no scaling."""
+    _AVERAGING.add(score_loss)
+    return score_loss
 
 
 class Samples(NamedTuple):
@@ -102,7 +111,8 @@ class SamplingLoss(keras.losses.Loss):
     @staticmethod
     def average(values: Array, weights: Array) -> Array:
         """The weighted mean of each row."""
-        return ops.sum(values * weights, axis=-1) / ops.maximum(ops.sum(weights, axis=-1), 1e-9)
+        total = ops.maximum(ops.sum(weights, axis=-1, keepdims=True), 1e-18)
+        return ops.sum(values * (weights / total), axis=-1)
 
     def of_samples(
         self, positive: Array, scores: Array, false: Array, candidates: int, shares: Array = 1.0
@@ -115,8 +125,9 @@ class SamplingLoss(keras.losses.Loss):
                 false, ops.stop_gradient(scores) * self.adversarial_temperature, -1e30
             )
             weights = weights * ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
-        total = ops.sum(weights, axis=-1, keepdims=True)
-        return self.score_loss(positive, scores, weights * scale_to(candidates, total))
+        if type(self).score_loss not in _AVERAGING:
+            weights = weights * scale_to(candidates, ops.sum(weights, axis=-1, keepdims=True))
+        return self.score_loss(positive, scores, weights)
 
     def of_parts(self, positive: Array, parts: Sequence[Samples], candidates: int) -> Array:
         """The loss of each goal, from samples that were scored apart."""

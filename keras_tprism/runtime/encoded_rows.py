@@ -58,7 +58,7 @@ class EncodedRows:
                 f"The ids reached the layer as {dtype}, which cannot hold them all exactly. "
                 'Declare the input as keras.Input(shape, dtype="int32").'
             )
-        starts, ends = self._starts, self._ends
+        starts, ends = self._starts[:, None], self._ends[:, None]
         if xp.is_concrete(table):
             lib, table = np, ops.convert_to_numpy(table)  # Far quicker, op by op.
         else:
@@ -66,14 +66,15 @@ class EncodedRows:
                 starts = np.maximum(starts, 0)
             dtype = dtype if dtype in _EXACT else _SIGNED.get(dtype, "int32")
             lib, (table, starts, ends) = ops, (ops.cast(x, dtype) for x in (table, starts, ends))
-        inside = (table >= starts) & (table < ends)
+        cells = lib.transpose(table, (1, 0))  # Ops are slow along a short last axis.
+        inside = (cells >= starts) & (cells < ends)
         if dtype in _EXACT:
-            inside &= table == lib.floor(table)
-        valid = self._required(inside, table, slots)
+            inside &= cells == lib.floor(cells)
+        valid = self._required(inside, cells, slots)
         if lib is np:
-            columns = xp.tensors(np.array(table.T, "int32", order="C"))
+            columns = xp.tensors(np.array(cells, "int32", order="C"))
         else:
-            columns = ops.unstack(ops.cast(ops.where(inside, table, 0), "int32"), len(slots), 1)
+            columns = ops.unstack(ops.cast(ops.where(inside, cells, 0), "int32"), len(slots))
         ids = dict(zip(slots, columns, strict=True))
         for slot in self._goal.slots("structural"):
             ids[slot], known = self._goals_of(ids[slot], slot)
@@ -84,21 +85,22 @@ class EncodedRows:
         known, goals = (table.array for table in self._tables)
         codes = -1 - xp.ints(column)
         places = xp.search(known, codes)
-        valid = self._required((xp.take(known, places) == codes)[:, None], column[:, None], [slot])
+        valid = self._required((xp.take(known, places) == codes)[None], column[None], [slot])
         return ops.cast(xp.take(goals, places), "int32"), valid
 
     def _required(self, fine: Array, cells: Array, slots: Sequence[int]) -> Array | None:
-        """Refuses the cells that are not fine. If they are being traced, says which rows are."""
+        """Refuses the cells, given by column, that are not fine. If they are being traced, says
+        which rows are."""
         if not xp.is_concrete(fine):
-            lowest = -ops.max(-cells, 0)  # `min` of int64 has no GPU kernel.
-            spans = ops.unstack(ops.stack([lowest, ops.max(cells, 0)], 1), len(slots))
-            columns = ops.unstack(ops.all(fine, 0), len(slots))
+            lowest = -ops.max(-cells, 1)  # `min` of int64 has no GPU kernel.
+            spans = ops.unstack(ops.stack([lowest, ops.max(cells, 1)], 1), len(slots))
+            columns = ops.unstack(ops.all(fine, 1), len(slots))
             for slot, whole, span in zip(slots, columns, spans, strict=True):
                 xp.require(whole, self._error("An id", slot), span)
-            return ops.all(fine, 1)
+            return ops.all(fine, 0)
         if not np.all(fine):
-            n, row = map(int, np.argwhere(~np.asarray(fine).T)[0])
-            value = ops.convert_to_numpy(cells)[row, n].item()
+            n, row = map(int, np.argwhere(~np.asarray(fine))[0])
+            value = ops.convert_to_numpy(cells)[n, row].item()
             raise self._error(f"Row {row}: the id {value}", slots[n], row, value)
         return None
 

@@ -57,15 +57,18 @@ def test_all_candidates_in_the_layer_and_in_compile(loss, oracle, triples, distm
     assert type(loss).from_config(loss.get_config()).get_config() == loss.get_config()
 
 
-def test_a_users_loss_sees_grouped_samples_with_the_answer_masked(triples, distmult, scores_of):
+@pytest.mark.parametrize("base", ["SamplingLoss", "NegativeSamplingHinge"])
+def test_a_users_loss_sees_grouped_samples_with_the_answer_masked(
+    base, triples, distmult, scores_of
+):
     seen = []
 
-    class Recording(tp.losses.SamplingLoss):
+    class Recording(getattr(tp.losses, base)):
         def score_loss(self, positive, negatives, weights):
             seen.append([x.numpy() for x in (positive, negatives, weights)])
             return self.average(negatives, weights)
 
-    layer = spread_out(distmult(loss=Recording(20, group_size=4), seed=0))
+    layer = spread_out(distmult(loss=Recording(negatives=20, group_size=4), seed=0))
     layer(layer.encode(triples), training=True)
     (positive, negatives, weights), (every, true) = seen[0], scores_of(layer, triples)
     drawn = np.abs(negatives[:, :, None] - every[:, None, :]).argmin(axis=2)
@@ -75,6 +78,13 @@ def test_a_users_loss_sees_grouped_samples_with_the_answer_masked(triples, distm
     is_answer = drawn == layer.encode(triples)[:, 2:]
     assert is_answer.any() and ((weights == 0) == is_answer).all()
     np.testing.assert_allclose(weights.sum(axis=1), 29, rtol=1e-5)
+
+
+def test_an_average_does_not_depend_on_the_scale_of_a_rows_weights():
+    values = np.tile(np.float32([2, 6]), (4, 1))
+    weights = np.float32([3, 1]) * np.float32([[0], [1e-12], [1], [1e12]])
+    found = tp.losses.SamplingLoss.average(values, weights)
+    np.testing.assert_allclose(found, [0, 3, 3, 3], rtol=1e-6)
 
 
 def test_a_sampled_softmax_is_corrected_for_the_sampling_rate(triples, distmult):

@@ -11,6 +11,8 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import cores
 from keras_tprism.runtime.backend.traced import plain_python
 
+_PLAIN_SUM = "KerasTprismSum"
+
 
 def summed(
     block: Callable[[dict[str, Array]], tuple[Array, Array]],
@@ -24,7 +26,8 @@ def summed(
     The sum has a gradient for the tables, and for the fields that `learned` names."""
 
     def with_gradients(own: dict[str, Array], share: Array) -> tuple:
-        array, number = block(own)
+        with tf.compat.v1.get_default_graph().gradient_override_map({"Sum": _PLAIN_SUM}):
+            array, number = block(own)
         looked_up = [_look_ups(table) for table in tables]
         rows = [x.outputs[0] for ops in looked_up for x in ops]
         sources = [*rows, *(own[name] for name in learned)]
@@ -43,6 +46,17 @@ def summed(
         table.sparse_read(np.zeros(0, "int32"))  # A tape watches only what was read.
     total = tf.reduce_sum(numbers * shares)
     return arrays, _with_gradient(total, tables, backward, *(fields[name] for name in learned))
+
+
+@tf.RegisterGradient(_PLAIN_SUM)
+def _spread(summing: tf.Operation, given: Array) -> tuple[Array, None]:
+    """A sum's gradient. TensorFlow's own runs a graph to find its shape, while it is traced."""
+    (array, axes), given = summing.inputs, tf.convert_to_tensor(given)
+    if 0 < given.shape.rank < array.shape.rank:
+        for axis in sorted(np.ravel(tf.get_static_value(axes)) % array.shape.rank):
+            given = tf.expand_dims(given, int(axis))
+    shape = array.shape if array.shape.is_fully_defined() else tf.shape(array)
+    return tf.broadcast_to(given, shape), None
 
 
 def _look_ups(table: tf.Variable) -> list[tf.Operation]:

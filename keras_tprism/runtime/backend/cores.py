@@ -6,7 +6,7 @@ cache at every operation, which takes longer than their arithmetic.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import tensorflow as tf
 
@@ -31,13 +31,38 @@ def usable(variables: Iterable[tf.Variable]) -> bool:
 
 def mapped(block: Callable[..., Array], *arguments: Array) -> Array:
     """The stacked results of `block` on each entry of the arguments' first axis. Both may be
-    nested. A result must have a static shape, and has no gradient."""
+    nested. A result must have a static shape, and has no gradient. The block must write no
+    variable, so that tracing need not put its operations in order."""
+
+    def flat(*own: Array) -> Array:
+        return block(*tf.nest.pack_sequence_as(arguments, own))
+
     given = tf.nest.flatten(arguments)
-    flat = tf.function(lambda *x: block(*tf.nest.pack_sequence_as(arguments, x)), autograph=False)
-    function = flat.get_concrete_function(*(tf.TensorSpec(x.shape[1:], x.dtype) for x in given))
+    return _map(tf.compat.v1.wrap_function(flat, _entries(given)), given)
+
+
+def run(block: Callable[..., None], *arguments: Array) -> tf.Operation:
+    """The same for blocks that write variables, though never the same entries. It returns what a
+    later operation must wait for."""
+
+    @tf.function(autograph=False)
+    def done(*own: Array) -> Array:
+        block(*own)
+        return tf.constant(True)
+
+    # TensorFlow takes a map to be pure, and drops one whose result nothing needs.
+    finished = tf.reduce_all(_map(done.get_concrete_function(*_entries(arguments)), arguments))
+    return tf.raw_ops.Assert(condition=finished, data=[finished])
+
+
+def _entries(arrays: Sequence[Array]) -> list[tf.TensorSpec]:
+    return [tf.TensorSpec(x.shape[1:], x.dtype) for x in arrays]
+
+
+def _map(function: tf.types.experimental.ConcreteFunction, arrays: Sequence[Array]) -> Array:
     function.add_to_graph(tf.compat.v1.get_default_graph())
     results = tf.raw_ops.MapDefun(
-        arguments=given,
+        arguments=arrays,
         captured_inputs=function.captured_inputs,
         output_types=[x.dtype for x in function.outputs],
         output_shapes=[x.shape for x in function.outputs],
@@ -45,16 +70,3 @@ def mapped(block: Callable[..., Array], *arguments: Array) -> Array:
         max_intra_op_parallelism=1,
     )
     return tf.nest.pack_sequence_as(function.structured_outputs, results)
-
-
-def run(block: Callable[..., None], *arguments: Array) -> tf.Operation:
-    """The same for blocks that write variables, though never the same entries. It returns what a
-    later operation must wait for."""
-
-    def done(*own: Array) -> Array:
-        block(*own)
-        return tf.constant(True)
-
-    # TensorFlow takes a map to be pure, and drops one whose result nothing needs.
-    finished = tf.reduce_all(mapped(done, *arguments))
-    return tf.raw_ops.Assert(condition=finished, data=[finished])
