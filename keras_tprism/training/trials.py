@@ -63,6 +63,7 @@ class _Trial:
         self._start = [ops.convert_to_numpy(variable) for variable in self._loop.variables]
         self.visits = 2 * len(job.rows) * settings.epochs / job.entities  # Of each entity.
         self.results: list[_Result] = []
+        self._tried: set[float] = set()
         self._strength: float | None = None  # That for which the weights are trained.
 
     def run(self, strength: float) -> _Result | None:
@@ -79,6 +80,8 @@ class _Trial:
         extra = f", widening {self._settings.widening}" * (self._settings.widening > 1)
         own = self._settings.regularization is None
         name = ("your regularizer" if own else f"regularization {strength:.2g}") + extra
+        name += " again" * (strength in self._tried)  # Later trials have replaced its weights.
+        self._tried.add(strength)
         if reason == "minutes":
             self._job.progress.say(f"Trial with {name}: out of time")
             return None
@@ -106,7 +109,7 @@ class _Trial:
         margins = self._ranking.margins(_RIVALS)
         first = float(np.mean(margins.max(axis=1) < 0))
         result = _Result(steady_merit(margins), first, time.monotonic() - start)
-        self._job.progress.say(f"Trial with {name}: merit {result.merit:.4f}, Hits@1 {first:.2f}")
+        self._job.progress.say(f"Trial with {name}: merit {result.merit:.5f}, Hits@1 {first:.2f}")
         return result
 
     def merit(self, strength: float) -> float | None:

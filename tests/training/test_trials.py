@@ -1,6 +1,7 @@
 """The short runs that choose settings."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -132,6 +133,15 @@ def test_trials_mend_a_bad_first_guess_and_are_not_repeated_on_resuming(
     assert "Trial" not in said
     assert run.settings.regularization == chosen
     assert np.nanmax(run.history.val_mrr) > 0.5
+
+
+def test_a_trial_that_is_repeated_says_so(facts, capsys):
+    job = TrainingJob.of("distmult.pl", facts, None, epochs=1)
+    trial = trials._Trial(job, job.settings, reserved=0.0)
+    for strength in (0.1, 0.3, 0.3, 0.1):
+        trial.run(strength)
+    said = re.findall("Trial with regularization (.*):", capsys.readouterr().err)
+    assert said == ["0.1", "0.3", "0.1 again"]
 
 
 SPAN = """:- set_index_range(i,{}).

@@ -113,7 +113,7 @@ def _settled_by_first(
         earlier = [choice for of_run, choice in noted if of_run == fingerprint]
         chosen = earlier[0] if earlier else dict(settled(job, None).chosen)
     elif job.searched:
-        job.progress.say(f"Process 0 chooses {' and '.join(job.searched)}.")
+        job.progress.say(f"Waiting for process 0's choice of {', '.join(job.searched)}.")
     tried = replace(job, chosen=peers.first(chosen))
     fixed = {name: getattr(tried.settings, name) for name in job.searched}
     return replace(tried, given={**job.given, **fixed})
