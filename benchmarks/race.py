@@ -2,9 +2,9 @@
 
     python benchmarks/race.py distmult_wn18 --peers PYTHON --rounds 3
 
-`peers/stopwatch.py` has the rules. Our time includes tracing and compiling. Each side has the
-quickest settings that were found for it, and each run has a process of its own. There is a ratio
-only if every run reaches the MRR.
+`peers/stopwatch.py` has the rules. Our time includes tracing and compiling, and neither side's
+includes imports. Each side has the quickest settings that were found for it, and each run has a
+process of its own. There is a ratio only if every run reaches the MRR.
 `KERAS_TPRISM_DATA` must name a folder that holds the data set as `.tsv.gz` files.
 """
 
@@ -41,8 +41,11 @@ class Race:
     peer: dict[str, Any]
     learning_rate: float
     penalty: float
+    relation_penalty: float | None = None
+    epsilon: float = 1e-20
     deviation: float = 0.05
     relation_deviation: float = 0.05
+    signs: bool = False  # Whether the entities start at plus or minus their deviation.
     size: int = 64
     inverse: bool = True
     margin: float | None = None  # Of a hinge with L2, in place of a softmax with N3.
@@ -64,17 +67,20 @@ RACES = {
         "distmult.pl",
         "wn18",
         0.82,
-        peer={},
+        peer={"uniform": True, "accumulator": 1e-13},
         inverse=False,
-        margin=0.55,
-        size=288,
-        negatives=16,
+        margin=0.5,
+        size=224,
+        negatives=10,
         group_size=130,
         batch_size=4160,  # Whole groups, and whole batches hold all but two of the rows.
         learning_rate=0.14,
-        deviation=0.13,
-        relation_deviation=0.35,
-        penalty=0.003,
+        epsilon=5e-12,
+        signs=True,
+        deviation=0.0965,
+        relation_deviation=0.455,
+        penalty=0.005,
+        relation_penalty=0.0015,
         reshuffled=False,  # The first batches met untrained relations, and so come back first.
         steps_a_call=1,  # More would take longer to trace than they save.
         grappler=False,
@@ -128,17 +134,27 @@ def model_of(race: Race, data: Any) -> Any:
         )
     else:
         loss, penalty = tp.losses.SampledSoftmax(**sampling), tp.regularizers.N3
-    starts = {"v": race.deviation, "r": race.relation_deviation}
+    normal = keras.initializers.RandomNormal(stddev=race.deviation)
+
+    def signs(shape: tuple[int, ...], dtype: str | None = None) -> Any:
+        return race.deviation * keras.ops.sign(normal(shape, dtype))
+
     layer = tp.TPrismLayer(
         race.program,
         loss=loss,
         index_ranges={"i": race.size},
-        initializer={name: keras.initializers.RandomNormal(stddev=x) for name, x in starts.items()},
-        regularizer=penalty(race.penalty),
+        initializer={
+            "v": signs if race.signs else normal,
+            "r": keras.initializers.RandomNormal(stddev=race.relation_deviation),
+        },
+        regularizer={
+            "v": penalty(race.penalty),
+            "r": penalty(race.relation_penalty or race.penalty),
+        },
         inverse=race.inverse,
     )
     model = keras.Sequential([keras.Input((3,), dtype="int32"), layer.adapt(*data)])
-    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate)
+    optimizer = tp.optimizers.LazyAdagrad(race.learning_rate, epsilon=race.epsilon)
     model.compile(optimizer, jit_compile=race.xla, steps_per_execution=race.steps_a_call)
     return model
 

@@ -15,12 +15,14 @@ import dataclasses
 import json
 import sys
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import torch._dynamo  # The first optimizer would import it, on the clock, for over a second.
 from pykeen.models import ComplEx, DistMult, ERModel
 from pykeen.regularizers import PowerSumRegularizer
 from pykeen.training import LCWATrainingLoop, SLCWATrainingLoop
@@ -42,23 +44,27 @@ class Settings:
         loss: PyKEEN's name for it.
         negatives: Corrupted triples for each true one. None trains against all entities.
         deviation, relation_deviation: Of the initial entities and relations.
+        uniform: Whether those are uniform, or else normal.
         penalty, power: The weight and the power of the norm of the rows looked up.
         optimizer: `"adagrad"` or `"adam"`, in PyTorch's fused form.
+        accumulator: What Adagrad's sums of squares start from.
         threads: PyTorch's, for each op.
     """
 
     model: str = "distmult"
     inverse: bool = False
-    size: int = 384
+    size: int = 304
     loss: str = "marginranking"
-    batch_size: int = 8192
+    batch_size: int = 11800
     negatives: int | None = 2
     learning_rate: float = 0.12
-    deviation: float = 0.12
-    relation_deviation: float = 0.25
+    deviation: float = 0.1
+    relation_deviation: float = 0.33
+    uniform: bool = False
     penalty: float = 0.003
     power: float = 2.0
     optimizer: str = "adagrad"
+    accumulator: float = 0.0
     threads: int = torch.get_num_threads()
 
 
@@ -113,14 +119,20 @@ class Referee(TrainingCallback):
             raise Finished
 
 
+def initializer(deviation: float, uniform: bool) -> Callable[[torch.Tensor], torch.Tensor]:
+    if uniform:
+        return partial(torch.nn.init.uniform_, a=-deviation * 3**0.5, b=deviation * 3**0.5)
+    return partial(torch.nn.init.normal_, std=deviation)
+
+
 def make_model(graph: Graph, settings: Settings, seed: int) -> ERModel:
     penalty = PowerSumRegularizer(weight=settings.penalty, p=settings.power)
     options = {
         "triples_factory": graph.factory(settings.inverse),
         "embedding_dim": settings.size,
         "loss": settings.loss,
-        "entity_initializer": partial(torch.nn.init.normal_, std=settings.deviation),
-        "relation_initializer": partial(torch.nn.init.normal_, std=settings.relation_deviation),
+        "entity_initializer": initializer(settings.deviation, settings.uniform),
+        "relation_initializer": initializer(settings.relation_deviation, settings.uniform),
         "random_seed": seed,
     }
     if settings.model == "complex":
@@ -135,12 +147,13 @@ def fit(graph: Graph, model: ERModel, settings: Settings, stopwatch: Stopwatch) 
     sampler: dict[str, Any] = {"num_negs_per_pos": settings.negatives}
     if settings.inverse:  # Only objects are ever asked for.
         sampler["corruption_scheme"] = ["tail"]
+    start = {"initial_accumulator_value": settings.accumulator} if settings.accumulator else {}
     sampled = partial(SLCWATrainingLoop, negative_sampler_kwargs=sampler)
     loop = (sampled if settings.negatives else LCWATrainingLoop)(
         model=model,
         triples_factory=factory,
         optimizer=settings.optimizer,
-        optimizer_kwargs={"lr": settings.learning_rate, "fused": True},
+        optimizer_kwargs={"lr": settings.learning_rate, "fused": True, **start},
         automatic_memory_optimization=False,
     )
     with contextlib.suppress(Finished):
