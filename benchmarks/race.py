@@ -134,6 +134,7 @@ def model_of(race: Race, data: Any) -> Any:
         )
     else:
         loss, penalty = tp.losses.SampledSoftmax(**sampling), tp.regularizers.N3
+    on_relations = race.penalty if race.relation_penalty is None else race.relation_penalty
     normal = keras.initializers.RandomNormal(stddev=race.deviation)
 
     def signs(shape: tuple[int, ...], dtype: str | None = None) -> Any:
@@ -147,10 +148,7 @@ def model_of(race: Race, data: Any) -> Any:
             "v": signs if race.signs else normal,
             "r": keras.initializers.RandomNormal(stddev=race.relation_deviation),
         },
-        regularizer={
-            "v": penalty(race.penalty),
-            "r": penalty(race.relation_penalty or race.penalty),
-        },
+        regularizer={"v": penalty(race.penalty), "r": penalty(on_relations)},
         inverse=race.inverse,
     )
     model = keras.Sequential([keras.Input((3,), dtype="int32"), layer.adapt(*data)])
