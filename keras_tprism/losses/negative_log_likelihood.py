@@ -8,6 +8,7 @@ from keras import ops
 
 from keras_tprism.errors import TPrismError
 from keras_tprism.losses.labels import at_labels
+from keras_tprism.losses.subclasses import overrides
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.keras_internals import get_keras_mask, note_of
@@ -52,7 +53,8 @@ class NegativeLogLikelihood(keras.losses.Loss):
             )
             values = ops.log(ops.where(ops.equal(values, 0), _SMALLEST, values))
         plain = sample_weight is None and get_keras_mask(values) is None
-        reduced = _fused(self) if plain and type(self).call is _STOCK else super().__call__
+        changed = overrides(self, NegativeLogLikelihood, "call")
+        reduced = _fused(self) if plain and not changed else super().__call__
         return reduced(values, values, sample_weight)
 
     def call(self, y_true: Array, y_pred: Array) -> Array:
@@ -60,9 +62,6 @@ class NegativeLogLikelihood(keras.losses.Loss):
 
     def get_config(self) -> dict[str, object]:
         return super().get_config() | {"from_logs": self.from_logs}
-
-
-_STOCK = NegativeLogLikelihood.call
 
 
 @lru_cache(maxsize=8)

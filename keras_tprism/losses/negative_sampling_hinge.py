@@ -5,7 +5,8 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.losses.sampling_loss import SamplingLoss, only_averaging
+from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.losses.subclasses import overrides
 from keras_tprism.runtime.arrays import Array
 
 
@@ -22,9 +23,11 @@ class NegativeSamplingHinge(SamplingLoss):
         super().__init__(negatives, **kwargs)
         self.margin = margin
 
-    @only_averaging
     def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         return self.average(ops.relu(negatives + (self.margin - positive)), weights)
+
+    def _only_averages(self) -> bool:
+        return not overrides(self, NegativeSamplingHinge, "score_loss")
 
     def get_config(self) -> dict[str, object]:
         return super().get_config() | {"margin": self.margin}

@@ -5,7 +5,8 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_tprism.losses.sampling_loss import SamplingLoss, only_averaging
+from keras_tprism.losses.sampling_loss import SamplingLoss
+from keras_tprism.losses.subclasses import overrides
 from keras_tprism.runtime.arrays import Array
 
 
@@ -22,10 +23,12 @@ class NegativeSamplingLogistic(SamplingLoss):
         super().__init__(negatives, **kwargs)
         self.offset = offset
 
-    @only_averaging
     def score_loss(self, positive: Array, negatives: Array, weights: Array) -> Array:
         true = ops.softplus(-positive[:, 0] - self.offset)
         return true + self.average(ops.softplus(negatives + self.offset), weights)
+
+    def _only_averages(self) -> bool:
+        return not overrides(self, NegativeSamplingLogistic, "score_loss")
 
     def get_config(self) -> dict[str, object]:
         return super().get_config() | {"offset": self.offset}

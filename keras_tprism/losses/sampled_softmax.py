@@ -7,6 +7,7 @@ import keras
 from keras import ops
 
 from keras_tprism.losses.sampling_loss import Samples, SamplingLoss, scale_to
+from keras_tprism.losses.subclasses import overrides
 from keras_tprism.runtime.arrays import Array
 
 
@@ -24,15 +25,12 @@ class SampledSoftmax(SamplingLoss):
 
     def of_parts(self, positive: Array, parts: Sequence[Samples], candidates: int) -> Array:
         """A sum needs its parts neither joined nor scaled one by one, which saves four passes."""
-        own = type(self).score_loss, type(self).of_samples
-        if self.adversarial_temperature or own != _STOCK:
+        changed = overrides(self, SampledSoftmax, "score_loss", "of_samples")
+        if changed or self.adversarial_temperature:
             return super().of_parts(positive, parts, candidates)
         weights = [part.weights() for part in parts]
         scale = scale_to(candidates, _total(weights))
         return _cross_entropy(positive, [part.scores for part in parts], weights, scale)
-
-
-_STOCK = SampledSoftmax.score_loss, SampledSoftmax.of_samples
 
 
 def _cross_entropy(

@@ -1,7 +1,7 @@
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import keras
 from keras import ops
@@ -11,19 +11,10 @@ from keras_tprism.losses.labels import at_labels
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import note_of
 
-_ScoreLoss = TypeVar("_ScoreLoss", bound=Callable[..., Array])
-_AVERAGING: set[Callable[..., Array]] = set()
-
 
 def scale_to(candidates: int, total: Array) -> Array:
     """The factor by which samples of this total weight stand for all the false candidates."""
     return (candidates - 1) / ops.where(total > 0, total, ops.ones_like(total))
-
-
-def only_averaging(score_loss: _ScoreLoss) -> _ScoreLoss:
-    """Marks a `score_loss` that gives its weights only to `average`, so they need no scaling."""
-    _AVERAGING.add(score_loss)
-    return score_loss
 
 
 class Samples(NamedTuple):
@@ -114,6 +105,10 @@ class SamplingLoss(keras.losses.Loss):
         total = ops.maximum(ops.sum(weights, axis=-1, keepdims=True), 1e-18)
         return ops.sum(values * (weights / total), axis=-1)
 
+    def _only_averages(self) -> bool:
+        """Whether `score_loss` gives its weights only to `average`, so they need no scaling."""
+        return False
+
     def of_samples(
         self, positive: Array, scores: Array, false: Array, candidates: int, shares: Array = 1.0
     ) -> Array:
@@ -125,7 +120,7 @@ class SamplingLoss(keras.losses.Loss):
                 false, ops.stop_gradient(scores) * self.adversarial_temperature, -1e30
             )
             weights = weights * ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
-        if type(self).score_loss not in _AVERAGING:
+        if not self._only_averages():
             weights = weights * scale_to(candidates, ops.sum(weights, axis=-1, keepdims=True))
         return self.score_loss(positive, scores, weights)
 
