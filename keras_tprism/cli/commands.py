@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import importlib.util
 import json
+import time
 import warnings
 from argparse import Namespace
 from dataclasses import asdict
@@ -34,7 +35,7 @@ def train(arguments: Namespace) -> int:
         first = Path(f"{arguments.output}.checkpoint")
         for path in [first, *first.parent.glob(f"{glob.escape(first.name)}.[0-9]")]:
             path.unlink(missing_ok=True)
-    return _report_training(tp.train(**job), arguments)
+    return _report_training(tp.train(**job, started=arguments.started), arguments)
 
 
 def worker(arguments: Namespace) -> int:
@@ -44,7 +45,9 @@ def worker(arguments: Namespace) -> int:
     settings = Settings.among(vars(arguments))  # A bad one need not wait for the other workers.
     with cluster.joined(say, partial(describe, command=arguments.command)) as peers:
         own = {"split_table": arguments.split_table, "restart": arguments.restart}
-        run = train_on_cluster(peers, **_job(arguments), **settings, **own)
+        run = train_on_cluster(
+            peers, started=time.monotonic(), **_job(arguments), **settings, **own
+        )
         held = bytes_held(run.model)
     return _report_training(run, arguments, cluster.process_id == 0, weight_bytes=held)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import difflib
 import re
+import time
 from collections.abc import Sequence
 
 Parser = argparse.ArgumentParser
@@ -18,6 +19,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         description="Train a T-PRISM logic program on a file of facts, and predict new facts.",
         epilog="Start with: keras-tprism train complex.pl facts.csv --output model.keras",
     )
+    parser.set_defaults(started=time.monotonic())  # `--minutes` counts the imports that follow.
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (

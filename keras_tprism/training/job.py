@@ -70,11 +70,12 @@ class TrainingJob:
         triples_as: str | None = None,
         seed: int = 0,
         verbose: bool = True,
+        started: float | None = None,
         **options: Any,
     ) -> TrainingJob:
         """Checks the arguments of `tp.train`, holds out rows and chooses the settings."""
-        start = time.monotonic()
-        _check_arguments(program, seed, options)
+        started = time.monotonic() if started is None else started
+        _check_arguments(program, seed, started, options)
         given = Settings.among(options)
         for setting in fields(Settings):
             options.pop(setting.name, None)
@@ -100,7 +101,7 @@ class TrainingJob:
         job = cls(factory, profile, given, rows, held, more, seed, Progress(verbose))
         job = replace(job, parts=parts, returned=triples if valid is None and len(held) else None)
         minutes = job.settings.minutes or math.inf
-        return replace(job, deadline=start + 60 * minutes * (1 - _SHARE_TO_SAVE))
+        return replace(job, deadline=started + 60 * minutes * (1 - _SHARE_TO_SAVE))
 
     @cached_property
     def entities(self) -> int:
@@ -227,10 +228,14 @@ def _device() -> str:
     return "CPU" if "cpu" in name.lower() else name  # In a cluster, JAX numbers them by thousands.
 
 
-def _check_arguments(program: object, seed: object, options: Mapping[str, Any]) -> None:
+def _check_arguments(
+    program: object, seed: object, started: object, options: Mapping[str, Any]
+) -> None:
     check_program(program, options.get("source"), options.get("goal"))
     if not isinstance(seed, int) or not 0 <= seed < 2**30:
         raise ValueError(f"`seed` must be a whole number from 0 to 2^30 - 1. Received: {seed!r}")
+    if not (isinstance(started, int | float) and started <= time.monotonic()):
+        raise ValueError(f"`started` must be an earlier time.monotonic(). Received: {started!r}")
     if options.get("weighted"):
         raise ValueError("tp.train takes no weights for rows. Use TPrismLayer with model.fit.")
 

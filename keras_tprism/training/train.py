@@ -57,6 +57,7 @@ def train(
     triples_as: str | None = None,
     seed: int = 0,
     verbose: bool = True,
+    started: float | None = None,
     **options: Any,
 ) -> Training:
     """Trains a program on facts until its validation MRR stalls, and keeps the best weights.
@@ -76,6 +77,7 @@ def train(
             from it while that row is scored. By default, the program's one undefined predicate.
         seed: Seeds the held-out rows, the initial tensors, the order and the sampling.
         verbose: Whether to show progress on standard error.
+        started: The `time.monotonic()` from which `minutes` counts. By default, that of the call.
         **options: Fields of `Settings`, such as `minutes`, and arguments of `TPrismLayer`, such
             as `index_ranges`, `facts`, `operators` or `loss`. They replace what is chosen.
 
@@ -101,6 +103,7 @@ def train(
         triples_as=triples_as,
         seed=seed,
         verbose=verbose,
+        started=started,
         **options,
     )
     job.describe()

@@ -3,13 +3,16 @@
 import json
 import re
 import shlex
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import keras
 import pytest
 
 import keras_tprism as tp
 from keras_tprism import cli
+from keras_tprism.cli import parser
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "command-line.md"
 FACTS = "Head;Tail;Relation\n007;New York;visited\n007;=1+1;knows\nNA;Köln;visited\nNA;007;knows\n"
@@ -55,6 +58,15 @@ def test_the_commands_of_the_page_run(command, tmp_path, monkeypatch):
     assert ran >= 8
     written = {"model.keras", "curves.png", "answers.csv", "transe.svg"}
     assert written <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_budget_counts_from_the_start_of_the_command(command, monkeypatch, tmp_path):
+    line = f"train distmult.pl facts.csv -o {tmp_path}/m.keras --minutes 10 --epochs 30 --json"
+    assert json.loads(command(line).out)["stopped"] == "epochs"
+    monkeypatch.setattr(parser, "time", SimpleNamespace(monotonic=lambda: time.monotonic() - 600))
+    shown = command(line)
+    assert json.loads(shown.out)["stopped"] == "minutes"
+    assert "Setting up took most of the time that --minutes allows" in shown.err
 
 
 def test_evaluate_prints_what_the_library_returns(command):

@@ -71,7 +71,8 @@ def test_the_held_out_rows_are_learned_in_the_last_epochs(capsys):
     assert tp.evaluate(run.model, run.valid, run.train)["mrr"] > 0.8
 
 
-def test_a_run_fits_itself_into_its_minutes(monkeypatch):
+@pytest.mark.parametrize(("budget", "seconds"), [({}, 29.1), ({"started": -10}, 19.1)])
+def test_a_run_fits_itself_into_its_minutes(monkeypatch, budget, seconds):
     clock, rates, real = [0.0], [], loop.Loop._after_steps
 
     def after_steps(self, *arguments):
@@ -82,11 +83,11 @@ def test_a_run_fits_itself_into_its_minutes(monkeypatch):
     for module in (loop, job):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     monkeypatch.setattr(loop.Loop, "_after_steps", after_steps)
-    run = tp.train("distmult.pl", FACTS, minutes=0.5, epochs=1000, patience=1000, **SMALL)
+    run = tp.train("distmult.pl", FACTS, minutes=0.5, epochs=1000, patience=1000, **budget, **SMALL)
     assert run.stopped == "minutes"
-    assert 28 <= clock[0] <= 30
-    even = run.settings.learning_rate * (1 - np.arange(len(rates)) / 29.1)  # 3% is for saving.
-    np.testing.assert_allclose(rates, even, atol=0.04 * rates[0])
+    assert abs(clock[0] - seconds) <= 1.1
+    even = run.settings.learning_rate * (1 - np.arange(len(rates)) / seconds)  # 3% is for saving.
+    np.testing.assert_allclose(rates, even, atol=1.16 / seconds * rates[0])
     assert np.isnan(run.history.val_mrr.iloc[-1])
 
 
@@ -187,6 +188,7 @@ def test_a_nan_loss_stops_training_and_leaves_the_earlier_model(tmp_path):
     [
         ("distmult.pl", {"epochs": 0}, "epochs"),
         ("distmult.pl", {"learning_rate": float("nan")}, "learning_rate"),
+        ("distmult.pl", {"started": 1.8e9}, "`started` must be an earlier time.monotonic"),
         ("distmult.pl", {"minutes": 0}, "`minutes` must be a positive number"),
         ("transe.pl", {"predict_relation": True}, "sum of products"),
         ("distmult.pl", {"output": "model.h5"}, r"end in \.keras"),
