@@ -90,10 +90,15 @@ class Blocks:
         lib = np if isinstance(count, int) else ops
         rows = filled_groups(count, size)
         real = lib.minimum(count - rows[:, 0], size)
-        fields = {"ids": {slot: xp.take(ids, rows) for slot, ids in goals.ids.items()}}
+        full = lib is np and count % size == 0
+
+        def by_block(column: Array) -> Array:
+            return ops.reshape(column, rows.shape) if full else xp.take(column, rows)
+
+        fields = {"ids": {slot: by_block(ids) for slot, ids in goals.ids.items()}}
         if goals.weights is not None:
-            fields["weights"] = xp.take(goals.weights, rows)
-        if lib is ops or count % size:
+            fields["weights"] = by_block(goals.weights)
+        if not full:
             is_real = lib.arange(size) < real[:, None]
             counted = ops.cast(is_real, dtype) * size / ops.cast(real[:, None], dtype)
             fields["weights"] = counted * fields.get("weights", 1)

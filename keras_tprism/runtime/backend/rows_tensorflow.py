@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import cores, memory, state_tensorflow
-from keras_tprism.runtime.backend.traced import in_xla
+from keras_tprism.runtime.backend.traced import in_xla, search
 
 Variable: TypeAlias = keras.Variable | tf.Variable  # Keras hands `update_step` the latter.
 
@@ -82,20 +82,24 @@ def _in_blocks(
     summing and writing rows use only one thread."""
     size = max(_BLOCK_ENTRIES // max(math.prod(gradient.values.shape[1:]), 1), 1)
     rows, order, places = _sorted(gradient.indices)
-    firsts = tf.concat([places[::size], tf.shape(rows)], 0)
-    edges = tf.stack([firsts, tf.searchsorted(places, firsts)], axis=1)
 
-    def block(begins: Array, ends: Array) -> None:
-        (first, start), (distinct, count) = tf.split(begins, 2), tf.split(ends - begins, 2)
-        own, segments = (tf.slice(x, start, count) for x in (order, places))
+    def block(first: Array) -> None:
+        edges = first + (0, size)
+        own, segments = _between(search(places, edges), order, places)
         # The one kernel for both waits for each row, where a gather fetches ahead.
         values = tf.math.segment_sum(tf.gather(gradient.values, own), segments - first)
-        update(Rows(values, tf.slice(rows, first, distinct)))
+        update(Rows(values, *_between(edges, rows)))
 
     with tf.control_dependencies(_release(variables)):
-        finished = cores.run(block, edges[:-1], edges[1:])
+        finished = cores.run(block, tf.range(0, tf.size(rows), size))
     with tf.control_dependencies([finished]):
         _release(variables)
+
+
+def _between(edges: Array, *vectors: Array) -> list[Array]:
+    """`vector[edges[0] : edges[1]]` of each, in few ops."""
+    bounds = *tf.split(edges, 2), tf.constant([1], edges.dtype)
+    return [tf.strided_slice(vector, *bounds) for vector in vectors]
 
 
 def _sorted(ids: Array) -> tuple[Array, Array, Array]:

@@ -158,7 +158,10 @@ def argsort(keys: Array) -> Array:
 
 
 def search(ordered: Array, keys: Array, side: str = "left") -> Array:
-    return tf.searchsorted(ordered, keys, side, tf.int64)
+    """`tf.searchsorted` for two vectors, in a third of its traced ops."""
+    bound = tf.raw_ops.LowerBound if side == "left" else tf.raw_ops.UpperBound
+    ordered, keys = tf.expand_dims(ordered, 0), tf.expand_dims(keys, 0)
+    return tf.squeeze(bound(sorted_inputs=ordered, values=keys, out_type=tf.int64), 0)
 
 
 def spans(starts: Array, ends: Array) -> tuple[Array, Array]:
