@@ -38,6 +38,7 @@ from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.keras_internals import (
     asked_by_sequential,
+    fits_uncompiled,
     has_sample_weights,
     in_symbolic_scope,
 )
@@ -215,12 +216,7 @@ class TPrismLayer(ProgramLayer):
             shape = output_shape(self.program, {slot: ops.shape(x) for slot, x in dense.items()})
             return ops.zeros((rows, *shape), self._output_dtype)
         self._watch.check(self.program)
-        if self._objective is not None and has_sample_weights():
-            warnings.warn(
-                f"sample_weight and class_weight do not reach the loss of the layer '{self.name}'. "
-                "To weight its rows, give it weighted=True and the weights as a second input.",
-                stacklevel=1,
-            )
+        self._warn_of_fit()
         if table is not None and not in_symbolic_scope():
             self._numbering.check(self.program, xp.is_concrete(table))
         if table is not None and len(table.shape) == 1:
@@ -238,6 +234,20 @@ class TPrismLayer(ProgramLayer):
         for loss in losses:
             self.add_loss(loss)
         return output
+
+    def _warn_of_fit(self) -> None:
+        if self._objective is not None and has_sample_weights():
+            warnings.warn(
+                f"sample_weight and class_weight do not reach the loss of the layer '{self.name}'. "
+                "To weight its rows, give it weighted=True and the weights as a second input.",
+                stacklevel=1,
+            )
+        if keras.backend.backend() == "jax" and fits_uncompiled():
+            warnings.warn(
+                "This model has jit_compile=False, as a file from another backend may. On JAX that "
+                "is very slow. Set model.jit_compile = True before its first fit.",
+                stacklevel=1,
+            )
 
     def get_config(self) -> dict[str, Any]:
         return config_of(self, self._state)

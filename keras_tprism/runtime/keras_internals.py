@@ -16,6 +16,7 @@ from keras.src.backend.common.masking import get_keras_mask
 from keras.src.backend.common.stateless_scope import get_stateless_scope
 from keras.src.backend.common.symbolic_scope import in_symbolic_scope
 from keras.src.losses.loss import unscale_loss_for_distribution
+from keras.src.trainers.trainer import model_supports_jit
 
 from keras_tprism.runtime.arrays import Array
 
@@ -27,6 +28,7 @@ __all__ = [
     "asked_by_sequential",
     "current_weights",
     "data_of_run",
+    "fits_uncompiled",
     "forget_weight",
     "get_keras_mask",
     "has_sample_weights",
@@ -67,6 +69,14 @@ def has_sample_weights() -> bool:
     """Whether the step that is traced or run has weights for its rows, or was meant to have.
     Keras hands them to no layer, and drops them before the step if there is no `y`."""
     return any(names.get("sample_weight") is not None for names in _running(_RUNS | _STEPS))
+
+
+def fits_uncompiled() -> bool:
+    """Whether a `fit` is running without XLA, though its model could have it and is not eager."""
+    model = next((names["self"] for names in _running({"fit"})), None)
+    if not isinstance(model, keras.Model):
+        return False
+    return not (model.jit_compile or model.run_eagerly) and model_supports_jit(model)
 
 
 def _callers() -> Iterator[FrameType]:

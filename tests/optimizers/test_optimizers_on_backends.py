@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import keras
@@ -48,8 +49,11 @@ def trained_programs(scope=contextlib.nullcontext):
     looked_up = "p(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i]), tensor(v(O),[i])."
     also_whole = looked_up + " p(_,R,_) :- tensor(v,[n,i]), tensor(r(R),[i]), free([])."
     matrices = "p(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i,j]), tensor(v(O),[j])."
+    joined = "p(S,R,O) :- e(S,X), tensor(v(X),[i]), tensor(r(R),[i]), tensor(v(O),[i])."
+    ring = [(n, (n + 1) % 20) for n in range(20)]
     results = []
     for source, penalty, make in (
+        (joined, None, lambda: LazyAdam(0.1, weight_decay=0.1)),  # JAX runs it op by op.
         (looked_up, None, lambda: LazyAdam(0.1, weight_decay=0.1, loss_scale_factor=2.0)),
         (looked_up, {"v": N3(0.1), "r": N3(0.1, -1)}, lambda: keras.optimizers.SGD(0.1)),
         (matrices, None, lambda: LazyAdam(0.1, beta_1=0, amsgrad=True)),
@@ -60,13 +64,14 @@ def trained_programs(scope=contextlib.nullcontext):
             # PyTorch writes rows in another way if their length is a multiple of four.
             ranges = {"i": 4, "j": 4} if source is matrices else {"i": 3}
             sizes = {"index_ranges": ranges, "vocabularies": {"v": 20, "r": 2}}
-            layer = TPrismLayer(source=source, regularizer=penalty, **sizes)
+            facts = {"e": ring} if source is joined else None
+            layer = TPrismLayer(source=source, regularizer=penalty, facts=facts, **sizes)
             model = keras.Sequential([keras.Input((3,), dtype="int32"), layer])
             for name in "vr":
                 layer.set_tensor(name, rng.normal(size=layer.get_tensor(name).shape))
             # As a file that was saved under JAX asks. PyTorch's compiler cannot follow the layer.
             model.compile(make(), "mse", jit_compile=keras.backend.backend() != "tensorflow")
-        assert model.jit_compile == (keras.backend.backend() == "jax")
+        assert model.jit_compile == (keras.backend.backend() == "jax" and source is not joined)
         counted = np.arange(12.0) % 2
         model.fit(ids, labels, sample_weight=counted, batch_size=4, shuffle=False, verbose=0)
         results += [float(x) for name in "vr" for x in layer.get_tensor(name).ravel()]
@@ -97,6 +102,18 @@ def check_a_large_table_on_another_device_than_its_gradient(rowwise):
 
     step(tf.ones((2, 64)))
     np.testing.assert_allclose(table.numpy()[2:5, 0], [1, 0.9, 1], rtol=1e-6)
+
+
+def check_that_only_jax_warns_of_a_step_left_uncompiled():
+    for eager in (False, True):
+        layer = TPrismLayer(source="p(X) :- tensor(v(X),[]).", vocabularies={"v": 2})
+        model = keras.Sequential([layer])
+        model.compile("sgd", "mse", jit_compile=False, run_eagerly=eager)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.fit(np.zeros((2, 1), "int32"), np.ones(2), verbose=0)
+        warned = any("model.jit_compile = True" in str(x.message) for x in caught)
+        assert warned == (keras.backend.backend() == "jax" and not eager)
 
 
 @pytest.fixture(scope="module")
@@ -141,4 +158,5 @@ if __name__ == "__main__":
         scope = two_devices()
         for rowwise in (False, True):
             check_a_large_table_on_another_device_than_its_gradient(rowwise)
+    check_that_only_jax_warns_of_a_step_left_uncompiled()
     print(json.dumps(trained(scope)))

@@ -1,4 +1,4 @@
-"""Row-sparse gradients on JAX, in a compiled step. See `rows_tensorflow` for each function.
+"""Row-sparse gradients on JAX. See `rows_tensorflow` for each function.
 
 JAX knows only dense gradients. So a table gets one, with a note of the rows that it was made of.
 An optimizer that goes by the note leaves the dense one unused, and XLA never computes it. If the
@@ -12,9 +12,11 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.extend
 import keras
+import numpy as np
 from jax import numpy as jnp
 
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.runtime.backend.eager import is_concrete
 from keras_tprism.runtime.backend.plain_rows import Rows
 from keras_tprism.runtime.keras_internals import Notes, model_training_rows
 
@@ -53,8 +55,8 @@ _look_ups, _rows = Notes[_LookUps](), Notes[Rows]()
 
 
 def look_up(table: Array, ids: Array) -> Array:
-    model, ids = model_training_rows(), jnp.asarray(ids)
-    if model is None or model.run_eagerly or not model.jit_compile:
+    ids = jnp.asarray(ids)
+    if model_training_rows() is None:
         return jnp.asarray(table)[ids]
     look_ups = _look_ups.of(table)
     if look_ups is None or look_ups.trace != jax.extend.core.get_opaque_trace_state():
@@ -73,11 +75,14 @@ def each_block(
 
 
 def summed(gradient: Rows, most: int | None = None) -> Rows:
-    ids = gradient.indices
-    count = len(ids) if most is None else min(len(ids), most)
-    beyond = jnp.iinfo(ids.dtype).max
-    rows, places = jnp.unique(ids, return_inverse=True, size=count, fill_value=beyond)
-    return Rows(jax.ops.segment_sum(gradient.values, places, count), rows)
+    ids, beyond = gradient.indices, jnp.iinfo(gradient.indices.dtype).max
+    if is_concrete(ids):  # Op by op, each new shape is compiled. So the result has one of a few.
+        rows, places = np.unique(np.asarray(ids), return_inverse=True)
+        rows = np.pad(rows, (0, 2 ** len(rows).bit_length() - len(rows)), constant_values=beyond)
+    else:
+        count = len(ids) if most is None else min(len(ids), most)
+        rows, places = jnp.unique(ids, return_inverse=True, size=count, fill_value=beyond)
+    return Rows(jax.ops.segment_sum(gradient.values, places, len(rows)), rows)
 
 
 def read(variable: keras.Variable, rows: Array) -> Array:

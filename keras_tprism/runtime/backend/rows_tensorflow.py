@@ -84,7 +84,7 @@ def _in_blocks(
     rows, order, places = _sorted(gradient.indices)
 
     def block(first: Array) -> None:
-        edges = first + (0, size)
+        edges = tf.add(first, [0, size])
         own, segments = _between(search(places, edges), order, places)
         # The one kernel for both waits for each row, where a gather fetches ahead.
         values = tf.math.segment_sum(tf.gather(gradient.values, own), segments - first)
