@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import Any
 
 import keras
@@ -15,6 +17,7 @@ _READ_BY_THE_LAYER = ("dtype", "activity_regularizer", "initializer", "regulariz
 
 def config_of(layer: keras.Layer, state: LayerState) -> dict[str, object]:
     serialize = keras.saving.serialize_keras_object
+    _warn_of_lost_arguments(layer.loss)
     return {
         **{name: getattr(layer, name) for name in _AS_THEY_ARE},
         "dtype": keras.dtype_policies.serialize(layer.dtype_policy),
@@ -26,6 +29,20 @@ def config_of(layer: keras.Layer, state: LayerState) -> dict[str, object]:
         "initializer": state.weights.initializer.config(),
         "regularizer": state.weights.regularizer.config(),
     }
+
+
+def _warn_of_lost_arguments(loss: keras.losses.Loss | None) -> None:
+    """Keras notes a layer's arguments by itself, but not those of a loss."""
+    if loss is None or "get_config" in vars(type(loss)):
+        return
+    taken = inspect.signature(type(loss)).parameters.values()
+    named = {x.name for x in taken if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)}
+    if lost := sorted(named - {"dtype", *loss.get_config()}):
+        warnings.warn(
+            f"A saved model would lose {', '.join(lost)} of its loss {type(loss).__name__}. Give "
+            "that class a get_config that adds its arguments to super().get_config().",
+            stacklevel=2,
+        )
 
 
 def arguments_of(config: dict[str, Any]) -> dict[str, Any]:

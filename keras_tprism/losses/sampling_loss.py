@@ -122,7 +122,11 @@ class SamplingLoss(keras.losses.Loss):
             weights = weights * ops.exp(logits - ops.max(logits, axis=-1, keepdims=True))
         if not self._only_averages():
             weights = weights * scale_to(candidates, ops.sum(weights, axis=-1, keepdims=True))
-        return self.score_loss(positive, scores, weights)
+        each = self.score_loss(positive, scores, weights)
+        if each is None:
+            raise TypeError(f"{type(self).__name__}.score_loss must return a loss for each goal.")
+        # The rows' weights would spread a column out to a matrix.
+        return each[:, 0] if tuple(getattr(each, "shape", ())[1:]) == (1,) else each
 
     def of_parts(self, positive: Array, parts: Sequence[Samples], candidates: int) -> Array:
         """The loss of each goal, from samples that were scored apart."""

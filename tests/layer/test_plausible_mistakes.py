@@ -96,3 +96,24 @@ def test_facts_whose_names_suggest_another_order():
         TPrismLayer(source=source, facts={"f": facts})
     layer = TPrismLayer(source=source, facts={"f": facts}, hide="f", inverse=True).adapt(facts)
     assert layer.query("rel(b,r,a)") == layer.get_tensor("w(r)")
+
+
+def test_a_loss_whose_arguments_would_not_be_saved():
+    class Gap(tp.losses.NegativeSamplingHinge):
+        def __init__(self, gap=1.0, margin=1.0, **kwargs):
+            super().__init__(margin, **kwargs)
+            self.gap = gap
+
+    class Saved(Gap):
+        def get_config(self):
+            return super().get_config() | {"gap": self.gap}
+
+    with pytest.warns(UserWarning, match="would lose gap of its loss Gap"):
+        TPrismLayer("distmult.pl", loss=Gap(5.0)).get_config()
+    assert TPrismLayer("distmult.pl", loss=Saved(5.0)).get_config()["loss"]["config"]["gap"] == 5
+
+
+def test_ids_where_symbols_belong():
+    layer, model = distmult(named := "x" + ROWS.astype(str))
+    with pytest.raises(tp.DataError, match="If these are ids from encode, pass the frame"):
+        tp.evaluate(model, layer.encode(named), named)

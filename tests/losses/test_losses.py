@@ -192,3 +192,17 @@ def test_weighted_rows_in_double_precision(distmult, triples):
     rows = layer.encode(triples[:2])
     alone = loss_of(layer, [rows[:1], np.ones((1, 1))])
     assert loss_of(layer, [rows, np.array([[6.0], [0.0]])]) == pytest.approx(3 * alone)
+
+
+def test_a_score_loss_may_return_a_column_but_not_nothing(distmult, triples):
+    def weighted_loss(finish):
+        class Own(tp.losses.SamplingLoss):
+            def score_loss(self, positive, negatives, weights):
+                return finish(self.average(keras.ops.softplus(negatives - positive), weights))
+
+        layer = spread_out(distmult(loss=Own(None), weighted=True))
+        return loss_of(layer, [layer.encode(triples[:2]), np.array([[6.0], [0.0]])])
+
+    assert weighted_loss(lambda x: x[:, None]) == pytest.approx(weighted_loss(lambda x: x))
+    with pytest.raises(TypeError, match=r"Own\.score_loss must return a loss for each goal"):
+        weighted_loss(lambda x: None)
