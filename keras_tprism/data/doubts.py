@@ -19,7 +19,7 @@ NUMBER = re.compile(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?")
 WORDS = re.compile(r"[?:_#]*[^\W\d_][\w .:()\[\]?-]*")
 HEADER_OR_FACT = "Pass header=True if it is a header, or header=False if it is a fact."
 
-_JUDGED_ROWS = 20_000
+JUDGED_ROWS = 20_000
 _FEWEST_ROWS = 4
 _OPENED = re.compile(r"""[(\[{<\u201c\u2018\uff08]|[bu]?['"]""")
 _UNCLOSED = re.compile(r""".*(\([^)]*|\[[^\]]*|\{[^}]*)|<[^>]*|'[^']*|"[^"]*""")
@@ -32,13 +32,13 @@ def doubted(chunks: Iterable[Chunk], layout: Layout) -> Iterator[Chunk]:
     """Passes a table's chunks on, and judges its first rows and the columns that are left out."""
     columns: Columns = [[] for _ in layout.names]
     for chunk in chunks:
-        if room := _JUDGED_ROWS - len(columns[0]):
+        if room := JUDGED_ROWS - len(columns[0]):
             for column, cells in zip(columns, chunk.values(), strict=True):
                 column += cells[:room]
-            if len(columns[0]) == _JUDGED_ROWS:
+            if len(columns[0]) == JUDGED_ROWS:
                 _judge(columns, layout)
         yield chunk
-    if 0 < len(columns[0]) < _JUDGED_ROWS:
+    if 0 < len(columns[0]) < JUDGED_ROWS:
         _judge(columns, layout)
     for position, values in layout.flags.items():
         if layout.header and any(value.lower() in FALSE for value in values):
@@ -167,9 +167,18 @@ def _no_relation(columns: Columns, layout: Layout) -> str | None:
 
 
 def _misplaced_relation(columns: Columns, layout: Layout) -> str | None:
-    """A first or last column with few values, beside two that share theirs."""
     if layout.header and 1 in role_positions([layout.header[i] for i in layout.positions]):
         return None
+    if doubt := misplaced_relation(columns, titled=layout.header is not None):
+        order, sign = doubt
+        better = _as_argument([layout.positions[index] for index in order], layout)
+        return f"{sign} If so, pass columns={better}."
+    return None
+
+
+def misplaced_relation(columns: Columns, titled: bool = True) -> tuple[Sequence[int], str] | None:
+    """If a first or last column has few values, beside two that share theirs: the likely order of
+    the three, and a sentence on the sign of it. Columns without titles are doubted sooner."""
     values, rows = [set(column) for column in columns], len(columns[0])
     ids = all(all(map(str.isdecimal, distinct)) for distinct in values)
     as_read = _overlap(values[0], values[2])
@@ -182,14 +191,12 @@ def _misplaced_relation(columns: Columns, layout: Layout) -> str | None:
             likely = few or shared > max(2 * as_read, 0.5)
         else:
             likely = shared > max(2 * as_read, 0.02) and (few or shared > 0.25)
-        if place == "last" and layout.header is None and len(heads) > len(relations):
+        if place == "last" and not titled and len(heads) > len(relations):
             likely = likely or (not as_read and 10 * len(relations) <= len(tails))
         if likely and rows >= _FEWEST_ROWS and len(relations) < rows:
-            better = _as_argument([layout.positions[index] for index in order], layout)
-            return (
+            return order, (
                 f"the {place} column looks like the relation: it has {len(relations):,} distinct "
-                f"values, and the second, which is read as the relation, has {len(values[1]):,}. "
-                f"If so, pass columns={better}."
+                f"values, and the second, which is read as the relation, has {len(values[1]):,}."
             )
     return None
 

@@ -19,9 +19,10 @@ from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.layer.inputs import check_program
-from keras_tprism.logic.columns import Rows, as_frame, frames_of, streamed
+from keras_tprism.logic.columns import Rows, as_frame, columns_of, frames_of, streamed
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
+from keras_tprism.training import doubts
 from keras_tprism.training.layer_factory import MADE_OF, LayerFactory, entities_in, fingerprint
 from keras_tprism.training.parts import Part, parts_of
 from keras_tprism.training.popularity import lengthening
@@ -97,6 +98,11 @@ class TrainingJob:
         rows, held = _parts(
             triples, valid, seed, _MOST_HELD if parts or not profile.network else _FEW_HELD
         )
+        doubts.warn_of_backend(layer)
+        if profile.invertible:
+            doubts.warn_of_columns(layer, triples)
+        if valid is not None and factory.triples_as is None:  # Ranking warns of hidden facts.
+            doubts.warn_of_copies(rows, held)
         more = [frame for each in frames_of(vocabulary) for frame in streamed(each)]
         job = cls(factory, profile, given, rows, held, more, seed, Progress(verbose))
         job = replace(job, parts=parts, returned=triples if valid is None and len(held) else None)
@@ -257,7 +263,11 @@ def _parts(
     size = min(round(_HELD_SHARE * len(triples)), most)
     numbered = triples.set_axis(range(triples.shape[1]), axis=1).reset_index(drop=True)
     shared = [0, 2] if triples.shape[1] > 2 else [0]
-    rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)
+    try:
+        rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)
+    except DataError:
+        columns_of(triples)  # It names an empty cell by the user's own labels.
+        raise
     if len(held) >= _FEWEST_HELD:
         return triples.iloc[rows.index], triples.iloc[held.index]
     warnings.warn(

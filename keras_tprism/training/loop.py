@@ -74,7 +74,8 @@ class Loop:
             steps_per_execution=1 if torch else schedule.steps_a_call,
         )
         self._model.optimizer.build(self._model.trainable_variables)
-        self.state, self._start, self._validating, self._cut_off = State(), 0.0, 0.0, math.inf
+        self.state, self._start, self._cut_off = State(), 0.0, math.inf
+        self._compiling, self._validating = 0.0, 0.0  # In seconds.
 
     @property
     def variables(self) -> list[keras.Variable]:
@@ -113,11 +114,12 @@ class Loop:
         return "minutes" if state.history and (last or self._spent() >= 1) else None
 
     def _spent(self) -> float:
-        """The share of the budget that is gone, with the validation that is still to come."""
+        """The share of the time for steps that is gone. Compiling takes some of the budget first,
+        and so does the validation that is still to come."""
         if self._budget == math.inf:
             return float(time.monotonic() >= self._cut_off)
-        seconds = time.monotonic() - self._start + self._validating
-        return min(self._agreed(seconds / max(self._budget, 1e-9)), 1.0)
+        left = self._start + self._budget - time.monotonic() - self._validating
+        return min(self._agreed(1 - left / max(self._budget - self._compiling, 1e-9)), 1.0)
 
     def _round(self) -> dict[str, float]:
         plan = self._schedule.next_round(self.state, self._spent())
@@ -139,6 +141,7 @@ class Loop:
 
     def _steps(self, plan: Round) -> dict[str, float]:
         schedule, count, position = self._schedule, len(plan.batches), plan.first
+        start = time.monotonic()
 
         def set_rate(model: keras.Model, spent: float) -> None:
             heat = schedule.heat(self.state, position, spent)
@@ -147,6 +150,7 @@ class Loop:
         def after_steps(model: keras.Model, steps: int, loss: float) -> None:
             nonlocal position
             self._after_steps(loss, math.ceil(plan.last))
+            self._compiling = self._compiling or time.monotonic() - start
             bar.update(steps - bar.n)
             position, spent = plan.first + (plan.last - plan.first) * steps / count, self._spent()
             model.stop_training = spent >= plan.until

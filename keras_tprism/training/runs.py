@@ -77,6 +77,7 @@ def run(
             stacklevel=3,
         )
     best = validated | history[loop.state.best]  # After a refit, with the figures from before it.
+    settings = replace(settings, refit=settings.refit and "val_mrr" not in history[-1])
     return Outcome(layer, settings, history, best, stopped, [saved.path] if saved else [])
 
 

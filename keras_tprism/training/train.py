@@ -6,7 +6,7 @@ import difflib
 import inspect
 import os
 from collections.abc import Sequence, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import keras
@@ -126,9 +126,11 @@ def train(
 def _check_spelling(options: Set[str]) -> None:
     takers = train, Settings, TPrismLayer.__init__, keras.Layer.__init__
     known = {name for taker in takers for name in inspect.signature(taker).parameters}
-    for name in options - known:  # The layer refuses those that are near to none.
-        if near := difflib.get_close_matches(name, known - {"self", "options", "kwargs"}, 1):
-            raise ValueError(f"tp.train has no argument `{name}`. Did you mean `{near[0]}`?")
+    for name in options - known - {"input_shape", "input_dim"}:  # Keras takes these unnamed.
+        near = difflib.get_close_matches(name, known - {"self", "options", "kwargs"}, 1, 0.75)
+        settings = ", ".join(x.name for x in fields(Settings))
+        hint = f"Did you mean `{near[0]}`?" if near else f"Its settings are {settings}."
+        raise ValueError(f"tp.train has no argument `{name}`. {hint}")
 
 
 def checkpoint_path(checkpoint: FilePath | bool, output: FilePath | None) -> FilePath | None:

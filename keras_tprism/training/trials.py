@@ -20,12 +20,13 @@ from keras_tprism.training.progress import Progress
 from keras_tprism.training.settings import Settings
 
 _FACTOR, _MOST_TRIALS, _CLEARLY_WORSE = 3.0, 6, 0.1
-_SHARE_OF_BUDGET = 0.3
+_SHARE_OF_BUDGET, _LEAST_SECONDS = 0.3, 5  # In fewer, a trial would do little but compile.
 _FEW_VISITS, _MOST_RAISED, _SAFE_STRENGTH = 96, 2.5, 0.12
 _MOSTLY, _GAIN_FOR_WIDTH = 0.5, 1.02
 _POWER_A_STRENGTH = 0.5  # `popularity` undoes what N3 did, so it follows N3's strength.
 _PAIRS_A_WIDEST_EPOCH, _TRIALS_A_WIDEST_RUN = 5e7, 20
 _RIVALS, _HOPELESS, _SHARPNESS = 128, 0.01, np.geomspace(1 / 4, 8, 41)
+_NO_TIME = "There is no time for trials."
 
 
 class _AdjustableN3(keras.Layer):
@@ -118,6 +119,9 @@ class _Trial:
 
 def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     """Values for the job's open settings, as far as its budget allows."""
+    if _SHARE_OF_BUDGET * job.seconds_left() < _LEAST_SECONDS:
+        job.progress.say(_NO_TIME)
+        return {}
     settings = job.settings.for_trials(len(job.rows))
     reserved = (1 - _SHARE_OF_BUDGET) * job.seconds_left() if job.settings.minutes else 0.0
     trial = _Trial(job, settings, reserved)
@@ -132,7 +136,7 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
             chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())
     if said or not any_ended:
-        job.progress.say(f"Chosen by trials: {said}." if said else "There is no time for trials.")
+        job.progress.say(f"Chosen by trials: {said}." if said else _NO_TIME)
     return chosen
 
 

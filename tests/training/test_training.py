@@ -1,5 +1,6 @@
 """`tp.train`: its choices, its stopping, and what it does on faults."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 import keras_tprism as tp
-from keras_tprism.training import checkpoint, job, loop
+from keras_tprism.training import checkpoint, doubts, job, loop
 from keras_tprism.training.layer_factory import LayerFactory
 from keras_tprism.training.settings import Settings
 
@@ -49,6 +50,21 @@ def interrupt_round(monkeypatch, number):
     monkeypatch.setattr(loop.Loop, "_round", round_)
 
 
+def a_second_a_call(monkeypatch, compiling=0):
+    """A clock that only steps move, and the rate of each call of them."""
+    clock, rates, real = [0.0], [], loop.Loop._after_steps
+
+    def after_steps(self, *arguments):
+        clock[0] += 1 if rates else 1 + compiling
+        rates.append(float(self._model.optimizer.learning_rate))
+        real(self, *arguments)
+
+    for module in (loop, job):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(loop.Loop, "_after_steps", after_steps)
+    return clock, rates
+
+
 def test_without_a_refit_a_run_stops_early_and_keeps_its_best_weights():
     facts = FACTS.sample(frac=0.6, random_state=0).set_axis([7] * 396)
     run = tp.train("complex.pl", facts, refit=False, patience=1, **SMALL)
@@ -73,22 +89,27 @@ def test_the_held_out_rows_are_learned_in_the_last_epochs(capsys):
 
 @pytest.mark.parametrize(("budget", "seconds"), [({}, 29.1), ({"started": -10}, 19.1)])
 def test_a_run_fits_itself_into_its_minutes(monkeypatch, budget, seconds):
-    clock, rates, real = [0.0], [], loop.Loop._after_steps
-
-    def after_steps(self, *arguments):
-        clock[0] += 1
-        rates.append(float(self._model.optimizer.learning_rate))
-        real(self, *arguments)
-
-    for module in (loop, job):
-        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(loop.Loop, "_after_steps", after_steps)
+    clock, rates = a_second_a_call(monkeypatch)  # Of the 30 seconds, 3% are for saving.
     run = tp.train("distmult.pl", FACTS, minutes=0.5, epochs=1000, patience=1000, **budget, **SMALL)
     assert run.stopped == "minutes"
     assert abs(clock[0] - seconds) <= 1.1
-    even = run.settings.learning_rate * (1 - np.arange(len(rates)) / seconds)  # 3% is for saving.
-    np.testing.assert_allclose(rates, even, atol=1.16 / seconds * rates[0])
+    gone = np.maximum(np.arange(len(rates)) - 1, 0) / (seconds - 1)  # The first steps compile.
+    np.testing.assert_allclose(rates, run.settings.learning_rate * (1 - gone), rtol=1e-4, atol=0.01)
     assert np.isnan(run.history.val_mrr.iloc[-1])
+
+
+def test_what_compiling_leaves_of_a_budget_is_a_whole_run(monkeypatch):
+    _, rates = a_second_a_call(monkeypatch, compiling=19)
+    run = tp.train("distmult.pl", FACTS, minutes=0.5, epochs=1000, patience=1000, **SMALL)
+    assert rates[1] == pytest.approx(run.settings.learning_rate, rel=0.01)
+    assert run.history.epoch.iloc[0] > run.history.epoch.iloc[-1] / 2 and run.settings.refit
+
+
+def test_a_run_that_never_reaches_its_refit_does_not_claim_one(monkeypatch):
+    a_second_a_call(monkeypatch, compiling=60)
+    with pytest.warns(UserWarning, match="Setting up took most"):
+        run = tp.train("distmult.pl", FACTS, minutes=0.5, **SMALL)
+    assert len(run.history) == 1 and not run.settings.refit
 
 
 @pytest.mark.parametrize(
@@ -208,6 +229,8 @@ def test_a_misspelt_or_misplaced_argument_is_named():
         tp.train("distmult.pl", FACTS, regulariser="l2")
     with pytest.raises(ValueError, match=r"`ouput`. Did you mean `output`"):
         tp.train("distmult.pl", FACTS, ouput="model.keras")
+    with pytest.raises(ValueError, match=r"`optimizer`. Its settings are .*learning_rate"):
+        tp.train("distmult.pl", FACTS, optimizer="adam")
     with pytest.raises(ValueError, match=r"`program` must be a path.* Received: DataFrame"):
         tp.train(FACTS, "distmult.pl")
 
@@ -224,6 +247,40 @@ def test_settings_that_the_layers_arguments_replace_are_reported_as_used(capsys)
     assert (used.regularization, used.deviation) == (None, None)
     assert (used.negatives, used.in_group, used.reflexive, used.predict_relation) == (7, 0, 2, True)
     assert "negatives 7," in said and "regularization" not in said and "deviation" not in said
+
+
+def test_an_empty_cell_is_named_by_the_frames_own_labels():
+    facts = FACTS.set_axis(FACTS.index + 1000)
+    facts.loc[1007, "object"] = None
+    with pytest.raises(tp.DataError, match="Row 1007, column 'object'"):
+        tp.train("distmult.pl", facts)
+
+
+def doubts_of(facts, valid=None, program="distmult.pl", **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        job.TrainingJob.of(program, facts, valid, **options)
+    return " ".join(str(x.message) for x in caught if x.category is UserWarning)
+
+
+@pytest.mark.parametrize("order", [[0, 2, 1], [1, 0, 2]])
+def test_a_relation_in_another_column_is_doubted(order):
+    moved = FACTS.iloc[:, order]
+    assert f"pass frame.iloc[:, {order}]" in doubts_of(moved.set_axis(list("abc"), axis=1))
+    assert not doubts_of(moved) and not doubts_of(moved.set_axis(list("SRO"), axis=1))
+    assert not doubts_of(FACTS.set_axis(list("abc"), axis=1))
+
+
+def test_validation_rows_that_are_trained_on_are_doubted():
+    assert "50% of the validation rows are training rows" in doubts_of(FACTS[20:], FACTS[:40])
+    assert not doubts_of(FACTS[20:], FACTS[:21])
+
+
+def test_jax_is_advised_against_only_for_joins(monkeypatch):
+    jax = SimpleNamespace(backend=SimpleNamespace(backend=lambda: "jax"))
+    monkeypatch.setattr(doubts, "keras", jax)
+    assert "Set KERAS_BACKEND" in doubts_of(FACTS, program=None, source=RULES)
+    assert not doubts_of(FACTS)
 
 
 def test_a_files_name_in_place_of_its_rows_is_shown():

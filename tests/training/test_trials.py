@@ -168,7 +168,7 @@ def chosen_after(monkeypatch, job, first, gain):
 
     def judged(_, name, start):
         changed = "widening" in name or "popularity" in name
-        return trials._Result(gain if changed else 1.0, first, seconds=1.0)
+        return trials._Result(gain if changed else 1.0, first, seconds=2.0)
 
     monkeypatch.setattr(loop.Loop, "run", lambda *_: "epochs")
     monkeypatch.setattr(trials._Trial, "_judged", judged)
@@ -181,7 +181,8 @@ def chosen_after(monkeypatch, job, first, gain):
         (0.3, 1.1, {}, (True, 4)),
         (0.3, 1.0, {}, (True, 1)),
         (0.8, 1.1, {}, (False, 1)),
-        (0.3, 1.1, {"minutes": 0.2}, (True, 2)),
+        (0.3, 1.1, {"minutes": 0.5}, (True, 2)),
+        (0.3, 1.1, {"minutes": 0.2}, (False, 1)),  # Too short for any trial.
         (0.3, 1.1, {"neighbourhoods": False, "widening": 2}, (False, 2)),
         (0.3, 1.1, {"in_group": 0.0}, (False, 4)),
     ],

@@ -1,0 +1,51 @@
+"""Warns of a job that will run, but hardly as its user means it to."""
+
+from __future__ import annotations
+
+import warnings
+
+import keras
+import pandas as pd
+
+from keras_tprism.data.doubts import JUDGED_ROWS, misplaced_relation
+from keras_tprism.layer import TPrismLayer
+from keras_tprism.program.frames import columns_named
+
+_FEW_COPIES = 0.1
+_USER = 4  # Above these come `TrainingJob.of` and `train`.
+
+
+def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
+    """For a goal of subject, relation and object, and a frame whose labels do not tell them."""
+    if triples.shape[1] != 3 or columns_named(layer.program.goal, triples.columns) is not None:
+        return
+    columns = [list(map(str, cells)) for _, cells in triples.iloc[:JUDGED_ROWS].items()]
+    if doubt := misplaced_relation(columns):
+        order, sign = doubt
+        warnings.warn(
+            f"In these rows {sign} If so, pass frame.iloc[:, {list(order)}]. If not, name the "
+            f"columns as the variables of {layer.goal}.",
+            stacklevel=_USER,
+        )
+
+
+def warn_of_copies(rows: pd.DataFrame, valid: pd.DataFrame) -> None:
+    if valid.empty:
+        return
+    near = rows[rows.iloc[:, 0].isin(valid.iloc[:, 0])]
+    trained, held = (list(map(str, x.to_numpy(object).tolist())) for x in (near, valid))
+    if (share := pd.Series(held).isin(trained).mean()) > _FEW_COPIES:
+        warnings.warn(
+            f"{share:.0%} of the validation rows are training rows too. Their MRR measures no "
+            "prediction, and favours settings that learn by heart.",
+            stacklevel=_USER,
+        )
+
+
+def warn_of_backend(layer: TPrismLayer) -> None:
+    if keras.backend.backend() == "jax" and layer.program.equations.facts:
+        warnings.warn(
+            "JAX compiles a program that joins facts anew for nearly every batch, so one step can "
+            "take a minute. Set KERAS_BACKEND to tensorflow or torch.",
+            stacklevel=_USER,
+        )
