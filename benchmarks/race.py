@@ -72,7 +72,7 @@ RACES = {
         margin=0.5,
         size=224,
         negatives=10,
-        group_size=130,
+        group_size=160,
         batch_size=4160,  # Whole groups, and whole batches hold all but two of the rows.
         learning_rate=0.14,
         epsilon=5e-12,
@@ -94,7 +94,7 @@ RACES = {
         | {"learning_rate": 0.24, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
         size=160,
         negatives=6,
-        group_size=100,  # A group's rows are then under the 256 KB of oneDNN's shared pool.
+        group_size=60,  # A block's arrays then fit in a core's cache of 1.25 MB.
         reflexive=10,
         batch_size=3600,
         learning_rate=0.15,
