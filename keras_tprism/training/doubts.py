@@ -11,13 +11,16 @@ from keras_tprism.data.doubts import JUDGED_ROWS, misplaced_relation
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.program.frames import columns_named
 
-_FEW_COPIES = 0.1
+_FEW_COPIES, _SAMPLED = 0.1, 200
 _USER = 4  # Above these come `TrainingJob.of` and `train`.
 
 
 def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
-    """For a goal of subject, relation and object, and a frame whose labels do not tell them."""
-    if triples.shape[1] != 3 or columns_named(layer.program.goal, triples.columns) is not None:
+    """If the goal links two of the same symbols, and the frame's labels do not tell its columns."""
+    program, goal = layer.program, layer.program.goal
+    if list(goal.roles) != ["lookup"] * 3 or columns_named(goal, triples.columns) is not None:
+        return
+    if program.vocabulary(0)[0] is not program.vocabulary(2)[0]:
         return
     columns = [list(map(str, cells)) for _, cells in triples.iloc[:JUDGED_ROWS].items()]
     if doubt := misplaced_relation(columns):
@@ -32,12 +35,14 @@ def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
 def warn_of_copies(rows: pd.DataFrame, valid: pd.DataFrame) -> None:
     if valid.empty:
         return
-    near = rows[rows.iloc[:, 0].isin(valid.iloc[:, 0])]
-    trained, held = (list(map(str, x.to_numpy(object).tolist())) for x in (near, valid))
+    near, sample = rows, valid.iloc[:: len(valid) // _SAMPLED + 1]
+    for column in range(rows.shape[1]):
+        near = near[near.iloc[:, column].isin(sample.iloc[:, column])]
+    trained, held = (list(map(str, x.to_numpy(object).tolist())) for x in (near, sample))
     if (share := pd.Series(held).isin(trained).mean()) > _FEW_COPIES:
         warnings.warn(
-            f"{share:.0%} of the validation rows are training rows too. Their MRR measures no "
-            "prediction, and favours settings that learn by heart.",
+            f"About {share:.0%} of the validation rows are training rows too. Their MRR measures "
+            "no prediction, and favours settings that learn by heart.",
             stacklevel=_USER,
         )
 

@@ -99,8 +99,7 @@ class TrainingJob:
             triples, valid, seed, _MOST_HELD if parts or not profile.network else _FEW_HELD
         )
         doubts.warn_of_backend(layer)
-        if profile.invertible:
-            doubts.warn_of_columns(layer, triples)
+        doubts.warn_of_columns(layer, triples)
         if valid is not None and factory.triples_as is None:  # Ranking warns of hidden facts.
             doubts.warn_of_copies(rows, held)
         more = [frame for each in frames_of(vocabulary) for frame in streamed(each)]

@@ -269,6 +269,9 @@ def test_a_relation_in_another_column_is_doubted(order):
     assert f"pass frame.iloc[:, {order}]" in doubts_of(moved.set_axis(list("abc"), axis=1))
     assert not doubts_of(moved) and not doubts_of(moved.set_axis(list("SRO"), axis=1))
     assert not doubts_of(FACTS.set_axis(list("abc"), axis=1))
+    apart = "p(A,B,C) :- tensor(a(A),[]), tensor(b(B),[]), tensor(c(C),[])."
+    numbers = moved.apply(lambda x: pd.factorize(x)[0]).set_axis(list("xyz"), axis=1)
+    assert not doubts_of(numbers, program=None, source=apart)
 
 
 def test_validation_rows_that_are_trained_on_are_doubted():
