@@ -94,7 +94,8 @@ RACES = {
         | {"learning_rate": 0.24, "penalty": 0.025, "deviation": 0.04, "relation_deviation": 0.3},
         size=160,
         negatives=6,
-        group_size=60,  # A block's arrays then fit in a core's cache of 1.25 MB.
+        # A block then fits a cache of 1.25 MB, with rows under the 256 KB of oneDNN's shared pool.
+        group_size=60,
         reflexive=10,
         batch_size=3600,
         learning_rate=0.15,

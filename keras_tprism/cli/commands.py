@@ -45,9 +45,8 @@ def worker(arguments: Namespace) -> int:
     settings = Settings.among(vars(arguments))  # A bad one need not wait for the other workers.
     with cluster.joined(say, partial(describe, command=arguments.command)) as peers:
         own = {"split_table": arguments.split_table, "restart": arguments.restart}
-        run = train_on_cluster(
-            peers, started=time.monotonic(), **_job(arguments), **settings, **own
-        )
+        met = time.monotonic()  # `--minutes` counts the reading of files, but not the waiting.
+        run = train_on_cluster(peers, **_job(arguments), **settings, **own, started=met)
         held = bytes_held(run.model)
     return _report_training(run, arguments, cluster.process_id == 0, weight_bytes=held)
 
