@@ -24,9 +24,11 @@ def compile_program(
     fallback = None
     if source.facts:
         try:
-            if joined := _joined(source, asked, declarations):
-                _warn_of_labels(joined)
-                return joined
+            answer = source.search(asked, joins=True)
+            if answer.graph.joins:
+                program = _joined(source, asked, declarations, answer)
+                _warn_of_spelling(answer)
+                return program
         except ProgramError as error:
             fallback = str(error)
         except DataError as error:
@@ -40,17 +42,14 @@ def compile_program(
     if len(answer.roots) and answer.roots[0] < 0:
         raise ProgramError(f"the goal {answer.goal.text} has no proof.", source.name)
     program = _derived(source, asked, declarations, answer, fallback)
-    _warn_of_labels(program)
+    _warn_of_spelling(answer)
     return program
 
 
 def _joined(
-    source: Source, asked: str | None, declarations: Declarations
-) -> CompiledProgram | None:
-    """None if there is nothing to join. An error says what stands in the way."""
-    answer = source.search(asked, joins=True)
-    if not answer.graph.joins:
-        return None
+    source: Source, asked: str | None, declarations: Declarations, answer: SearchResult
+) -> CompiledProgram:
+    """An error says what stands in the way of the joins."""
     program = _derived(source, asked, declarations, answer)
     if declarations.inverse and (names := _invertible(program)):
         facts = {**source.facts, **{name: with_inverses(source.facts[name]) for name in names}}
@@ -119,16 +118,16 @@ def _require_filled_tables(equations: Equations) -> None:
                 )
 
 
-def _warn_of_labels(program: CompiledProgram) -> None:
-    goal = program.goal
-    for slot in set(goal.slots("label")) & set(goal.columns[:-1]):
-        if goal.variables[slot] == f"Arg{slot + 1}":  # The program left it unnamed.
-            continue
-        warnings.warn(
-            f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
-            "effect. Is the variable misspelt in a clause?",
-            stacklevel=4,
-        )
+def _warn_of_spelling(answer: SearchResult) -> None:
+    goal = answer.goal
+    unused = [
+        f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
+        "effect. Is the variable misspelt in a clause?"
+        for slot in set(goal.slots("label")) & set(goal.columns[:-1])
+        if goal.variables[slot] != f"Arg{slot + 1}"  # The program left that one unnamed.
+    ]
+    for doubt in answer.slips or unused:
+        warnings.warn(doubt, stacklevel=4)
 
 
 def _check_goal(answer: SearchResult, declarations: Declarations, fallback: str | None) -> None:

@@ -1,5 +1,5 @@
 :- module(loader,
-          [source/2, directive/2, defined/1, load_source/1, add_clause/5, read_goal/3]).
+          [source/2, directive/2, style/1, defined/1, load_source/1, add_clause/5, read_goal/3]).
 :- use_module(reply).
 
 /** <module> Reads source text into written_clause/5.
@@ -8,7 +8,7 @@ consult/1 prints errors and goes on, which would leave half a program. This load
 first one. It opens no file: Python supplies every source, and is asked for those that are missing.
 */
 
-:- dynamic source/2, directive/2, loaded/1, defined/1.
+:- dynamic source/2, directive/2, style/1, loaded/1, defined/1.
 
 :- op(900, fy, program:not).
 
@@ -130,8 +130,9 @@ take_directive(op(Priority, Type, Names), _) :- !, op(Priority, Type, program:Na
 take_directive(set_prolog_flag(double_quotes, Value), _) :-
     !,
     set_prolog_flag(program:double_quotes, Value).
+take_directive(style_check(Style), _) :- !, assertz(style(Style)).
 take_directive(Directive, _) :-
-    memberchk(Directive, [discontiguous(_), module(_, _), encoding(_), style_check(_),
+    memberchk(Directive, [discontiguous(_), module(_, _), encoding(_),
                           initialization(prism_main), initialization(prism_main(_))]),
     !.
 take_directive(Directive, Place) :-

@@ -2,6 +2,7 @@
 :- use_module(reply).
 :- use_module(loader).
 :- use_module(calls).
+:- use_module(slips).
 :- use_module(install).
 :- use_module(bodies).
 :- use_module(goal).
@@ -52,6 +53,7 @@ prepare(Main, GoalText, Relations, Trusted, Task, Goal, Names) :-
     declare_predicates,
     analyse_calls,
     check_program(Trusted),
+    report_slips,
     (   GoalText == none
     ->  parse_clauses, default_goal(Asked, Written)
     ;   read_goal(GoalText, Asked, Written)

@@ -32,6 +32,7 @@ class SearchResult:
     outline: tuple[Replied, ...]  # The clauses as written, where there was nothing to search.
     read_facts: bool  # Whether Prolog was given the facts, so that the graph may depend on them.
     values: dict[str, list[Term]]  # In a search for answers: by variable, its cell at each root.
+    slips: tuple[str, ...]  # A warning for each variable that may be misspelt.
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ class Reply:
         ranges = {terms.show(index): size for index, size, _ in self["range"]}
         widest = {terms.show(index): most for index, size, most in self["range"] if most > size}
         outline, values = tuple(self["outline"]), self._columns(len(roots))
-        return SearchResult(self._goal(), ranges, widest, graph, roots, outline, read_facts, values)
+        slips = tuple(str(ProgramError(text, *place.args)) for text, place in self["slip"])
+        return SearchResult(
+            self._goal(), ranges, widest, graph, roots, outline, read_facts, values, slips
+        )
 
     def draws(self, count: int) -> Draws:
         return Draws(self._columns(count), [terms.show(switch) for (switch,) in self["unseen"]])

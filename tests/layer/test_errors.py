@@ -269,6 +269,6 @@ def test_likely_slips_get_a_warning(triples, distmult):
     with pytest.warns(UserWarning, match="taken by position"):
         distmult().encode(triples.set_axis(["O", "x", "y"], axis=1))
     with pytest.warns(UserWarning, match="never uses U"):
-        TPrismLayer(source="r(U,I) :- tensor(p(u),[]), tensor(q(I),[]).")
+        TPrismLayer(source="r(U,I) :- tensor(p(user),[]), tensor(q(I),[]).")
     with pytest.warns(UserWarning, match="write 'Rome'"):
         tp.predict(distmult().adapt([["Rome", "near", "e1"]]), "rel(Rome, near, e1)")
