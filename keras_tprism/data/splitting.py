@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.data.column_names import role_order, role_positions
+from keras_tprism.data.nested_cells import with_tuples
 from keras_tprism.data.request import excerpt
 from keras_tprism.errors import DataError
 
@@ -59,7 +60,7 @@ def split(
     train, valid, test = split(triples, valid=0.05, test=500, seed=1)
     ```
     """
-    table = _as_table(frame)
+    table = with_tuples(_as_table(frame))
     shared, relation = _roles(list(table.columns), entity_columns)
     symbols = _symbols(table, shared)
     fact_of_row = _number_facts(symbols)

@@ -161,6 +161,16 @@ def _unsized(
     return unsized
 
 
+def _why_no_symbols(declarations: Declarations, known: Known) -> str:
+    empty = [name for name, table in declarations.facts.items() if not len(table.codes)]
+    if not (empty and known.weights):
+        return FORGOTTEN_ADAPT
+    return (
+        f"The facts {empty[0]!r} are empty, so the layer has no symbols to ask about. Give it "
+        "some with layer.set_facts(name, frame)."
+    )
+
+
 def _lay_out(
     unsized: Collection[str],
     declarations: Declarations,
@@ -187,7 +197,7 @@ def _lay_out(
         if count == 0 and _only_facts(axes.space(axis)):
             axes.fix(axis, size or 1, "while its facts are empty")
         elif count == 0:
-            missing = TPrismError(FORGOTTEN_ADAPT)
+            missing = TPrismError(_why_no_symbols(declarations, known))
         elif count and size is None:
             axes.fix(axis, count, "by its number of symbols")
         elif count and size and size < count and not axes.guessing:

@@ -160,7 +160,7 @@ class Vocabulary:
             hint += " They differ only in how their accents are encoded in Unicode."
         cure = "Add it to vocabularies=." if self.closed else "To learn it, pass its rows to adapt."
         if is_whole(symbol) and not any(map(str.isdecimal, pool)):
-            hint = " If these are ids from encode, pass the frame itself."
+            hint += " If these are ids from encode, pass the frame itself."
         return f"unknown symbol {shown}.{hint} {cure}"
 
 

@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.data import split
+from keras_tprism.data.nested_cells import with_tuples
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.layer.inputs import check_program
 from keras_tprism.logic.columns import Rows, as_frame, columns_of, frames_of, streamed
+from keras_tprism.logic.graph import Goal
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training import doubts
@@ -91,8 +93,8 @@ class TrainingJob:
                 f"the goal {goal.text} must have a variable for each column of the facts, and no "
                 "dense input. Train any other in a Keras model of your own."
             )
-        triples = in_goal_order(goal, triples)
-        valid = valid if valid is None or valid is False else in_goal_order(goal, valid)
+        triples = _checked(goal, triples)
+        valid = valid if valid is None or valid is False else _checked(goal, valid)
         parts = parts_of(layer.program)
         profile = factory.profile(triples)
         rows, held = _parts(
@@ -208,8 +210,8 @@ class TrainingJob:
     def announce(self, layer: TPrismLayer) -> None:
         say, rows, valid = self.progress.say, len(self.rows), len(self.valid)
         say(f"Training {layer.goal} on {rows:,} rows, with {valid:,} to validate.")
-        settings = asdict(self.settings).items()
-        say(", ".join(f"{name} {value}" for name, value in settings if value is not None))
+        settings = asdict(self.settings) | ({"epochs": None} if self.settings.steps else {})
+        say(", ".join(f"{name} {value}" for name, value in settings.items() if value is not None))
 
     def describe(self) -> None:
         """Says what was read, so that a misread file shows at once, and where the run is."""
@@ -251,6 +253,13 @@ def _warn_of_unused(given: Mapping[str, Any], options: Mapping[str, Any]) -> Non
             warnings.warn(f"`{name}` has no effect beside `{argument}`.", stacklevel=4)
 
 
+def _checked(goal: Goal, rows: Rows) -> pd.DataFrame:
+    """The rows as the job counts and compares them. A bad cell is refused by the user's labels."""
+    frame = in_goal_order(goal, rows)
+    columns_of(frame)
+    return with_tuples(frame)
+
+
 def _parts(
     triples: pd.DataFrame, valid: pd.DataFrame | Literal[False] | None, seed: int, most: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -262,11 +271,7 @@ def _parts(
     size = min(round(_HELD_SHARE * len(triples)), most)
     numbered = triples.set_axis(range(triples.shape[1]), axis=1).reset_index(drop=True)
     shared = [0, 2] if triples.shape[1] > 2 else [0]
-    try:
-        rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)
-    except DataError:
-        columns_of(triples)  # It names an empty cell by the user's own labels.
-        raise
+    rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)
     if len(held) >= _FEWEST_HELD:
         return triples.iloc[rows.index], triples.iloc[held.index]
     warnings.warn(

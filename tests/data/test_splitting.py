@@ -105,3 +105,11 @@ def test_bad_input(graph):
     graph.loc[7, "object"] = None
     with pytest.raises(DataError, match="Row 7 has no value in the column 'object'"):
         split(graph)
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+def test_cells_that_are_lists_split_as_names_do(graph, kind):
+    nested = graph.assign(**{x: [kind([y, y]) for y in graph[x]] for x in ("subject", "object")})
+    for part, expected in zip(split(nested), split(graph), strict=True):
+        assert part.index.equals(expected.index)
+        assert type(part["subject"].iloc[0]) is type(kind([]))

@@ -1,5 +1,7 @@
 """Mistakes that would give a plausible wrong number get a warning or an error."""
 
+import contextlib
+
 import keras
 import numpy as np
 import pandas as pd
@@ -117,3 +119,41 @@ def test_ids_where_symbols_belong():
     layer, model = distmult(named := "x" + ROWS.astype(str))
     with pytest.raises(tp.DataError, match="If these are ids from encode, pass the frame"):
         tp.evaluate(model, layer.encode(named), named)
+
+
+def test_a_number_that_is_nearly_a_symbol():
+    layer, _ = distmult("12345" + ROWS.astype(str) + "x")
+    with pytest.raises(tp.DataError, match=r"Did you mean '123451x'.* If these are ids"):
+        layer.encode([[123451, "123451x", "123451x"]])
+
+
+@pytest.mark.parametrize(
+    ("clause", "doubt"),
+    [
+        ("p(X) :- e(X,Mid), tensor(w(Mdi),[]), e(_,Mdi).", "Mid stands only once.*misspelt"),
+        ("p(X) :- tensor(w(x),[]).", "X stands only once.*atom x be X"),
+        ("p(X) :- e(x,Y), tensor(w(Y),[]).", "X stands only once.*atom x be X"),
+        ("p(X) :- e(X,_Any), tensor(w(X),[]).", None),
+        ("p(I) :- tensor(i,[i]), tensor(u,[i]).", None),
+        (":- style_check(-singleton). p(X) :- e(X,Any), tensor(w(X),[]).", None),
+    ],
+)
+@pytest.mark.parametrize("joined", [True, False])
+def test_a_variable_that_stands_once(clause, doubt, joined):
+    source = f":- set_index_range(i,2). p(X) :- e(X,_), tensor(w(X),[]).\n{clause}"
+    given = {"facts": {"e": [("x", "y")]}} if joined else {}
+    expected = pytest.warns(UserWarning, match=f"line 2: the variable {doubt}")
+    with expected if doubt else contextlib.nullcontext([None]) as seen:
+        TPrismLayer(source=source + "\ne(x,y)." * (not joined), **given)
+    assert len(seen) == 1
+
+
+def test_a_graph_that_is_emptied():
+    source, edges = "p(X,Y) :- e(X,Y), tensor(w,[]).", [("a", "b")]
+    layer = TPrismLayer(source=source, facts={"e": edges}).adapt(edges)
+    layer.set_tensor("w", 3)
+    layer.set_facts("e", pd.DataFrame(edges)[:0])
+    with pytest.raises(tp.TPrismError, match=r"facts 'e' are empty.*set_facts"):
+        tp.predict(layer, "p(a,X)")
+    layer.set_facts("e", edges)
+    assert layer.query("p(a,b)") == 3

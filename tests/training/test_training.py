@@ -295,3 +295,27 @@ def test_further_symbols_may_come_in_a_stream():
     more = iter([pd.DataFrame([[name, "knows", "p0"]]) for name in ("ann", "bob")])
     run = tp.train("distmult.pl", FACTS, vocabulary=more, epochs=1, **SMALL)
     assert {"ann", "bob"} < set(run.model.layers[0].symbols("S"))
+
+
+def test_cells_that_are_lists():
+    def trained(name):
+        facts = FACTS.assign(subject=FACTS["subject"].map(name), object=FACTS["object"].map(name))
+        return tp.train("distmult.pl", facts, epochs=2, **SMALL)
+
+    lists, tuples = trained(lambda x: [x, [1]]), trained(lambda x: (x, (1,)))
+    assert len(lists.valid) == len(tuples.valid) > 0
+    np.testing.assert_array_equal(lists.model.get_weights()[0], tuples.model.get_weights()[0])
+
+
+@pytest.mark.parametrize("valid", [None, False, FACTS[:20]], ids=["held", "none", "given"])
+def test_a_cell_that_is_no_symbol_is_named(valid):
+    facts = FACTS.astype(object).set_axis(FACTS.index + 1000)
+    facts.at[1003, "object"] = {"p1"}
+    with pytest.raises(tp.DataError, match=r"Row 1003, column 'object': \{'p1'\} is not text"):
+        tp.train("distmult.pl", facts, valid, **SMALL)
+
+
+def test_a_run_of_steps_announces_no_epochs(capsys):
+    tp.train("distmult.pl", FACTS, steps=4, index_ranges={"i": 2})
+    (line,) = (x for x in capsys.readouterr().err.splitlines() if "batch_size" in x)
+    assert "steps 4" in line and "epochs" not in line
