@@ -19,6 +19,7 @@ from keras_tprism.errors import TPrismError
 from keras_tprism.training.model_files import replacing
 
 _WORK_TO_WRITING = 10
+_OVERFITTED = 0.95
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class State:
         best: The position in `history` of the best.
         weights: The model's weights at the best.
         stalled: How many validations in a row have brought no gain.
-        ending: Once it has stalled, where it did and where it now ends.
+        ending: Once it has stalled or overfitted, where it did and where it now ends.
     """
 
     history: list[dict[str, float]] = field(default_factory=list)
@@ -38,6 +39,13 @@ class State:
     weights: list[np.ndarray] = field(default_factory=list)
     stalled: int = 0
     ending: tuple[int, int] | None = None
+
+    @property
+    def overfitted(self) -> bool:
+        """Whether the last weights were validated, and are clearly worse than the best."""
+        if not self.history or "val_mrr" not in self.history[-1]:
+            return False
+        return self.history[-1]["val_mrr"] < _OVERFITTED * max(x["val_mrr"] for x in self.history)
 
 
 def notes_in(path: FilePath) -> list | None:

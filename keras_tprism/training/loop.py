@@ -20,7 +20,7 @@ from keras_tprism.training.progress import Progress
 from keras_tprism.training.schedules import Round, Schedule
 from keras_tprism.training.streaming import batches
 
-_LEAST_GAIN, _OVERFITTED = 1.002, 0.95
+_LEAST_GAIN = 1.002
 _LOGGED = ("mrr", *(f"hits@{k}" for k in HITS))
 
 Measured = TypeVar("Measured", float, dict[str, float])
@@ -122,7 +122,10 @@ class Loop:
         return min(self._agreed(1 - left / max(self._budget - self._compiling, 1e-9)), 1.0)
 
     def _round(self) -> dict[str, float]:
-        plan = self._schedule.next_round(self.state, self._spent())
+        state, spent = self.state, self._spent()
+        if state.overfitted and not state.ending and not self._schedule.may_stall(state, spent):
+            self.state = self._ending(state)
+        plan = self._schedule.next_round(self.state, spent)
         figures = self._steps(plan)
         if self._ranking is not None and not plan.refits:
             start, metrics = time.monotonic(), self._validated(self._ranking)
@@ -181,9 +184,7 @@ class Loop:
             gained = mrr >= _LEAST_GAIN * old.history[old.best]["val_mrr"]
             state = replace(state, stalled=0 if gained else old.stalled + 1)
             if state.stalled >= self._settings.patience:
-                state = replace(state, ending=schedule.ending(state))
-                if mrr < _OVERFITTED * highest:
-                    self._restore(state.weights)
+                state = self._ending(state)
         self.state = state
         if mrr is None and old.history and "val_mrr" in old.history[-1]:
             self._progress.say("Training on the held-out rows too.")
@@ -193,6 +194,12 @@ class Loop:
             line += f"  validation MRR {mrr:.4f}"
             line += "  best" if mrr == highest else "  kept" * best
         self._progress.say(line)
+
+    def _ending(self, state: State) -> State:
+        """Plans the last epochs, which start from the best weights after overfitting."""
+        if state.overfitted:
+            self._restore(state.weights)
+        return replace(state, ending=self._schedule.ending(state))
 
     def _after_steps(self, loss: float, reached: int) -> None:
         if not math.isfinite(loss):

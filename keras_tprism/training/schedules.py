@@ -100,7 +100,7 @@ class Schedule(ABC):
         return True
 
     def ending(self, state: State) -> tuple[int, int]:
-        """Where a run that has stalled goes on from, and where it then ends."""
+        """Where a run that has stalled or overfitted goes on from, and where it then ends."""
         return self.done(state), self.done(state)
 
     def _shuffled(self, epoch: int, copies: int = 0) -> np.ndarray:
@@ -129,8 +129,10 @@ class Epochs(Schedule):
         return self.done(state) < self._cooling(state)[0] and spent < 1 - _COOLING
 
     def ending(self, state: State) -> tuple[int, int]:
+        """The cooling is in proportion to the epochs behind the weights that it starts from."""
         done = self.done(state)
-        return done, min(math.ceil(done / (1 - _COOLING)), self.settings.epochs)
+        kept = math.ceil(state.history[state.best]["epoch"]) if state.overfitted else done
+        return done, min(done - kept + math.ceil(kept / (1 - _COOLING)), self.settings.epochs)
 
     def next_round(self, state: State, spent: float) -> Round:
         size, first = self.settings.batch_size, self.done(state)

@@ -87,6 +87,28 @@ def test_the_held_out_rows_are_learned_in_the_last_epochs(capsys):
     assert tp.evaluate(run.model, run.valid, run.train)["mrr"] > 0.8
 
 
+@pytest.mark.parametrize(("patience", "turns_at"), [(2, 40), (1000, 60)])
+def test_the_refit_of_an_overfitted_run_is_short_and_starts_from_the_best(
+    monkeypatch, patience, turns_at
+):
+    mrrs, starts, real = iter([0.6, 0.7, 0.6, 0.5, 0.5, 0.5]), {}, loop.Loop._steps
+
+    def steps(self, plan):
+        starts[plan.first] = self._snapshot()
+        return real(self, plan)
+
+    def validated(*_):
+        return dict.fromkeys(["mrr", "hits@1", "hits@3", "hits@10"], next(mrrs))
+
+    monkeypatch.setattr(loop.Loop, "_steps", steps)
+    monkeypatch.setattr(loop.Loop, "_validated", validated)
+    run = tp.train("distmult.pl", FACTS, epochs=100, patience=patience, batch_size=64, **SMALL)
+    assert run.history.dropna().epoch.iloc[-1] == turns_at and run.settings.refit
+    assert run.best["epoch"] == turns_at + 14  # Two thirds of the 20 epochs behind the best.
+    np.testing.assert_equal(starts[turns_at], starts[20])
+    assert not np.array_equal(starts[30][0], starts[20][0])
+
+
 @pytest.mark.parametrize(("budget", "seconds"), [({}, 29.1), ({"started": -10}, 19.1)])
 def test_a_run_fits_itself_into_its_minutes(monkeypatch, budget, seconds):
     clock, rates = a_second_a_call(monkeypatch)  # Of the 30 seconds, 3% are for saving.
