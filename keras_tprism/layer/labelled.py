@@ -14,6 +14,7 @@ from keras_tprism.errors import DataError
 from keras_tprism.logic.terms import Struct, Term, readable
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program import CompiledProgram
+from keras_tprism.program.arguments import GivenSymbols, GivenTensor, vocabularies
 from keras_tprism.program.facts import with_constant
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
@@ -52,6 +53,19 @@ def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[T
             f"any order. Received: {list(labels[:20])}"
         )
     return value.take(np.argsort(places), axis=axis)
+
+
+def with_aligned_rows(
+    constants: Mapping[str, GivenTensor] | None, given: Mapping[str, GivenSymbols] | None
+) -> dict[str, GivenTensor]:
+    """Each constant in the order of the symbols given for it, if its index names them."""
+    tensors = dict(constants or {})
+    for name, value in tensors.items():
+        if given and name in given and isinstance(value, pd.Series | pd.DataFrame):
+            symbols = vocabularies({name: given[name]}, None)[name].symbols
+            order = aligned(name, pd.Series(range(len(value)), value.index), 0, symbols or ())
+            tensors[name] = value.take(order.to_numpy())
+    return tensors
 
 
 def last_labels(constants: Mapping[str, object] | None) -> dict[str, list[Term]]:

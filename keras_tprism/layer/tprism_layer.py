@@ -18,7 +18,7 @@ from keras_tprism.layer.inputs import (
     split_inputs,
     split_masks,
 )
-from keras_tprism.layer.labelled import last_labels
+from keras_tprism.layer.labelled import last_labels, with_aligned_rows
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
 from keras_tprism.layer.renumbered import NumberingWatch
@@ -141,6 +141,7 @@ class TPrismLayer(ProgramLayer):
             inverted = (hide,) if inverse and hide else ()
             tables.update({name: with_inverses(tables[name]) for name in inverted})
             text = replace(text, facts=tables, limits=limits or Limits(), trusted=trusted)
+            tensors = with_aligned_rows(tensors, vocabularies)
             declarations = Declarations(
                 arguments.index_ranges(index_ranges),
                 arguments.constants(tensors, exact_dtype(self)),

@@ -17,6 +17,7 @@ from keras_tprism.logic.symbol_index import SymbolIndex
 from keras_tprism.logic.terms import Struct, Term
 
 _NEAR_MATCH_POOL = 200_000
+_CURE_IF_CLOSED = "Add it to the index of its constant in tensors=, or else to vocabularies=."
 
 
 class Vocabulary:
@@ -158,7 +159,7 @@ class Vocabulary:
         hint = f" Did you mean {' or '.join(near)}?" if near else ""
         if normalize("NFC", shown) in (normalize("NFC", x) for x in near if not x.isascii()):
             hint += " They differ only in how their accents are encoded in Unicode."
-        cure = "Add it to vocabularies=." if self.closed else "To learn it, pass its rows to adapt."
+        cure = _CURE_IF_CLOSED if self.closed else "To learn it, pass its rows to adapt."
         if is_whole(symbol) and not any(map(str.isdecimal, pool)):
             hint += " If these are ids from encode, pass the frame itself."
         return f"unknown symbol {shown}.{hint} {cure}"

@@ -22,6 +22,20 @@ def test_a_switch_is_set_by_outcome(coins):
     np.testing.assert_allclose(coins.query("p(h,1)"), 0.1 * 0.6, rtol=1e-5)
 
 
+@pytest.mark.parametrize("as_series", [False, True])
+def test_a_constant_follows_the_order_of_its_given_vocabulary(as_series):
+    frame = pd.DataFrame([[2.0], [3.0], [1.0]], ["b", "c", "a"])
+    source = f"p(X) :- tensor(k(X),{'[]' if as_series else '[i]'})."
+    given = {"source": source, "tensors": {"k": frame[0] if as_series else frame}}
+    for symbols, values in {"abc": [1, 2, 3], "xyz": [2, 3, 1]}.items():
+        layer = tp.TPrismLayer(**given, vocabularies={"k": list(symbols)})
+        assert np.ravel([layer.query(f"p({x})") for x in symbols]).tolist() == values
+    with pytest.raises(tp.DataError, match=r"labels for k must be \['a', 'b', 'd'\]"):
+        tp.TPrismLayer(**given, vocabularies={"k": list("abd")})
+    with pytest.raises(tp.DataError, match=r"unknown symbol 'd'\. Add it to the index"):
+        tp.TPrismLayer(**given).encode([["d"]])
+
+
 def test_what_was_read_can_be_written_back(coins):
     before = coins.probabilities("d")
     for frame in (np.log(before), coins.embeddings("d")):
