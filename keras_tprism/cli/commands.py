@@ -60,7 +60,8 @@ def _report_training(run: Training, arguments: Namespace, saved: bool = True, **
     elif saved:
         quality = f", with validation MRR {run.best['val_mrr']:.4f}" if len(run.valid) else ""
         quality += " before the refit" * run.settings.refit
-        print(f"Saved the model of epoch {run.best['epoch']} to {arguments.output}{quality}.")
+        unit = "step" if "step" in run.best else "epoch"
+        print(f"Saved the model of {unit} {run.best[unit]} to {arguments.output}{quality}.")
     if arguments.plot and saved:
         with replacing(arguments.plot) as draft:
             tp.plots.learning_curves(run).savefig(draft)

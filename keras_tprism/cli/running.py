@@ -14,6 +14,7 @@ from tqdm import tqdm
 from keras_tprism.cli.commands import COMMANDS, INTERRUPTED
 from keras_tprism.cli.messages import describe, with_flags
 from keras_tprism.cli.parser import parse
+from keras_tprism.training.progress import each_warning_once
 
 _BROKEN_PIPE = 141
 
@@ -36,7 +37,8 @@ def run(arguments: Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            status = COMMANDS[arguments.command](arguments)
+            with each_warning_once():
+                status = COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

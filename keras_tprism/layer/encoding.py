@@ -12,6 +12,7 @@ from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Frames, Rows, streamed
 from keras_tprism.program import CompiledProgram
+from keras_tprism.program.arguments import warn_of_padding
 from keras_tprism.program.facts import Unfinished, share_among_facts, with_symbols_of
 from keras_tprism.program.frames import goal_columns, in_goal_order
 
@@ -32,6 +33,9 @@ def adapted(
     after = after.adapted(frames, zeros, blanks) if frames else after
     if not facts:  # With them, `set_facts` is about to follow.
         _warn_of_strangers(program, after, frames)
+    old = set(program.layout.vocabularies.values())
+    for vocabulary in set(after.layout.vocabularies.values()) - old:
+        warn_of_padding(vocabulary.symbols or ())
     return after
 
 

@@ -113,9 +113,22 @@ def facts(
             ) from None
         if not columns:
             raise DataError(f"facts[{name!r}] has no columns. Give it one for each argument.")
+        warn_of_padding([value for column in columns for value in column.values])
         tables[name] = _in_order(name, columns, are_triples=name == triples)
     tables = fact_columns(source, asked, tables) if tables else {}
     return {name: FactTable.of(columns)[0] for name, columns in tables.items()}
+
+
+def warn_of_padding(symbols: Sequence[Term]) -> None:
+    """pandas reads `a, b` as `"a"` and `" b"`, which never meets the `"b"` of another line."""
+    bare: dict[Term, str] = {x.strip(): x for x in symbols if isinstance(x, str) and x != x.strip()}
+    for symbol in filter(bare.__contains__, symbols if bare else ()):
+        warnings.warn(
+            f"{bare[symbol]!r} and {symbol!r} differ only in spaces, and are two symbols. If they "
+            "are meant as one, strip the cells, as tp.read_triples does.",
+            stacklevel=2,
+        )
+        return
 
 
 def _in_order(name: str, columns: list[Column], are_triples: bool) -> list[Column]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Iterator
-from typing import Unpack
+from contextlib import contextmanager
+from typing import Any, Unpack
 
 import keras
 import numpy as np
@@ -13,6 +15,24 @@ from tqdm import tqdm
 from keras_tprism.logic.columns import Rows, Tables
 from keras_tprism.ranking.metrics import Ranking, RankingOptions
 from keras_tprism.ranking.scoring import Block, Scorer
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """A run compiles its program several times. Python forgets which warnings it has shown
+    whenever any library changes a filter."""
+    show, shown = warnings.showwarning, set[str]()
+
+    def show_if_new(message: Warning | str, *place: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *place, **more)
+
+    warnings.showwarning = show_if_new
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
 
 
 class Progress:

@@ -18,6 +18,7 @@ from keras_tprism.logic.columns import Rows
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import as_model
 from keras_tprism.training.model_files import require_model_path, save_model
+from keras_tprism.training.progress import each_warning_once
 from keras_tprism.training.runs import run, run_parts
 from keras_tprism.training.settings import Settings
 
@@ -95,20 +96,21 @@ def train(
     _check_spelling(options.keys())
     if output is not None:
         require_model_path(output)
-    job = TrainingJob.of(
-        program,
-        triples,
-        valid,
-        vocabulary=vocabulary,
-        triples_as=triples_as,
-        seed=seed,
-        verbose=verbose,
-        started=started,
-        **options,
-    )
-    job.describe()
-    path = checkpoint_path(checkpoint, output)
-    outcome = run_parts(job, path) if job.parts else run(job, path)
+    with each_warning_once():
+        job = TrainingJob.of(
+            program,
+            triples,
+            valid,
+            vocabulary=vocabulary,
+            triples_as=triples_as,
+            seed=seed,
+            verbose=verbose,
+            started=started,
+            **options,
+        )
+        job.describe()
+        path = checkpoint_path(checkpoint, output)
+        outcome = run_parts(job, path) if job.parts else run(job, path)
     layer, name = outcome.layer, job.factory.triples_as
     if job.profile.network and name and job.returned is not None:
         layer.set_facts(name, job.returned.to_numpy())  # A network answers from its facts.

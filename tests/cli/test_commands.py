@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import time
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -160,3 +161,14 @@ def test_pairs_train_beside_a_side_table_with_a_header(command, tmp_path, monkey
     flags = "--facts tag/2=tags.csv --facts-header --no-valid --epochs 1"
     assert "as likes/2" in command(f"train rec.pl likes.csv -o m.keras {flags}").err
     assert tp.load_model("m.keras").layers[0].symbols("I") == [f"i{n}" for n in range(5)]
+
+
+def test_a_run_of_steps_is_reported_in_steps(command):
+    shown = command("train distmult.pl facts.csv --output steps.keras --steps 3 --no-valid")
+    assert shown.out == "Saved the model of step 3 to steps.keras.\n"
+
+
+def test_a_command_gives_a_warning_once(command, folder):
+    (folder / "odd.pl").write_text("p(X,Y) :- e(X,Y), e(Y,Odd), tensor(w,[]).\n")
+    with warnings.catch_warnings(action="always"):
+        assert command("equations odd.pl").err.count("Odd stands only once") == 1

@@ -148,6 +148,24 @@ def test_a_variable_that_stands_once(clause, doubt, joined):
     assert len(seen) == 1
 
 
+def test_symbols_that_differ_only_in_spaces():
+    source, doubt = "p(X,Z) :- e(X,Y), e(Y,Z), scalar(1).", "' b' and 'b' differ only in spaces"
+    TPrismLayer(source=source, facts={"e": [("a", " b"), (" b", "c")]})
+    with pytest.warns(UserWarning, match=doubt):
+        TPrismLayer(source=source, facts={"e": [("a", " b"), ("b", "c")]})
+    layer, _ = distmult(pd.DataFrame([("a", " r", " b")]))
+    with pytest.warns(UserWarning, match=doubt):
+        layer.adapt([("b", " r", "a")])
+    layer.adapt([("a", " r", "a")])
+
+
+def test_train_gives_a_warning_once():
+    source = "rel(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i]), tensor(v(O),[i]), Odd = 1."
+    with pytest.warns(UserWarning, match="Odd stands only once") as seen:
+        tp.train(None, ROWS, False, source=source, index_ranges={"i": 2}, epochs=1, verbose=False)
+    assert sum("Odd" in str(x.message) for x in seen) == 1
+
+
 def test_a_graph_that_is_emptied():
     source, edges = "p(X,Y) :- e(X,Y), tensor(w,[]).", [("a", "b")]
     layer = TPrismLayer(source=source, facts={"e": edges}).adapt(edges)
