@@ -28,6 +28,9 @@ from scipy import sparse
 
 import keras_tprism as tp
 
+# A random clause often has a variable that stands once, which is no slip there.
+LONE_VARIABLES = pytest.mark.filterwarnings("ignore:.*stands only once in its clause")
+
 
 def seeds(count, slow=0):
     """`TPRISM_SEEDS=40` runs the first 40 seeds of every test, and `40:60` the next 20.

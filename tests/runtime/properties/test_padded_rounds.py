@@ -7,9 +7,11 @@ from unittest import mock
 import pytest
 import random_programs as families
 from layer_checks import assert_agrees
-from random_cases import drawn
+from random_cases import LONE_VARIABLES, drawn
 
 from keras_tprism.runtime.backend import xp
+
+pytestmark = LONE_VARIABLES
 
 FAMILIES = [families.numbers, families.lists]
 

@@ -18,9 +18,11 @@ from opening_checks import (
     keys_of,
 )
 from program_syntax import SYMBOLS, Aggregate, Attention, Operator, Top, compound
-from random_cases import seeds
+from random_cases import LONE_VARIABLES, seeds
 
 import keras_tprism as tp
+
+pytestmark = LONE_VARIABLES
 
 NORMS = ("reciprocal", "rms_norm", "layer_norm")
 MIXED = {"aggregates": tuple(AGGREGATES), "attention": 0.25, "top": 0.4, "more_operators": NORMS}

@@ -5,7 +5,9 @@ from functools import partial
 import pytest
 import random_programs as families
 from opening_checks import assert_all_candidates, assert_sampled_candidates
-from random_cases import drawn, seeds
+from random_cases import LONE_VARIABLES, drawn, seeds
+
+pytestmark = LONE_VARIABLES
 
 FAMILIES = [
     partial(families.lookups, rank=0),

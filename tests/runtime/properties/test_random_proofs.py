@@ -7,7 +7,9 @@ import pytest
 import random_programs as families
 from layer_checks import assert_close
 from program_syntax import compound
-from random_cases import drawn, seeds
+from random_cases import LONE_VARIABLES, drawn, seeds
+
+pytestmark = LONE_VARIABLES
 
 FAMILIES = [families.lists, families.lookups, families.cyclic_paths, families.numbers]
 TOP = 4

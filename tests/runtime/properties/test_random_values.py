@@ -8,8 +8,10 @@ import random_programs as families
 from layer_checks import assert_agrees
 from naive_interpreter import Interpreter
 from program_syntax import Choice, Fact
-from random_cases import drawn, seeds
+from random_cases import LONE_VARIABLES, drawn, seeds
 from scipy import sparse
+
+pytestmark = LONE_VARIABLES
 
 RECURSIVE = [families.numbers, families.lists, families.paths]
 CYCLIC = [families.cycles, families.cyclic_paths]
