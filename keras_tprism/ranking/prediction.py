@@ -121,7 +121,8 @@ def _queries(
                 f"The columns {list(frame.columns)} leave {lacking} of {goal.text} open, but "
                 f"open={open!r}. Pass the columns of the other variables."
             )
-        frame, open = frame.iloc[:, np.argsort(named)], lacking
+        frame = frame.set_axis([names[n] for n in named], axis=1)
+        return frame.reindex(columns=names, fill_value=0), lacking, None
     frame, open = frame.copy(deep=False), open or names[-1]
     frame.insert(names.index(open), "open argument", 0)
     return frame, open, None

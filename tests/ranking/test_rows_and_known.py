@@ -173,3 +173,14 @@ def test_the_command_line_reads_text_for_a_model_of_integers(
     assert "--ranks takes a file" in capsys.readouterr().err
     written = pd.read_csv("ranks.csv")
     assert (written.to_numpy() == tp.ranks(layer, TEST, TRAIN).to_numpy()).all()
+
+
+@pytest.mark.parametrize("goal", ["S,P,R", "P,R,O", "O,X,S"])
+def test_queries_named_as_variables_that_sound_like_other_roles(goal):
+    first, open, last = names = goal.split(",")
+    body = ", ".join(f"tensor(t{n}({name}),[i])" for n, name in enumerate(names))
+    layer = TPrismLayer(source=f"p({goal}) :- {body}.", index_ranges={"i": 4})
+    layer.adapt(ROWS.set_axis(names, axis=1))
+    found = tp.predict(layer, pd.DataFrame({last: [101], first: [100]}))
+    pd.testing.assert_frame_equal(found.reset_index(drop=True), tp.predict(layer, "p(100,Y,101)"))
+    assert set(found[open]) == {1, 5}
