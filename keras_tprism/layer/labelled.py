@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from keras_tprism.errors import DataError
 from keras_tprism.logic.terms import Struct, Term, readable
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program import CompiledProgram
-from keras_tprism.program.arguments import GivenSymbols, GivenTensor, vocabularies
+from keras_tprism.program.arguments import GivenTensor
 from keras_tprism.program.facts import with_constant
 
-Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+Labelled = TypeVar("Labelled", bound=pd.Series | pd.DataFrame)
 
 
 def symbols_by_axis(tensor: Tensor, layout: Layout) -> list[Sequence[Term]]:
@@ -52,19 +52,17 @@ def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[T
             f"The labels for {name} must be {list(map(readable, symbols[:20]))}, each once and in "
             f"any order. Received: {list(labels[:20])}"
         )
-    return value.take(np.argsort(places), axis=axis)
+    return cast(Labelled, value.take(np.argsort(places), axis=axis))
 
 
 def with_aligned_rows(
-    constants: Mapping[str, GivenTensor] | None, given: Mapping[str, GivenSymbols] | None
+    constants: Mapping[str, GivenTensor] | None, given: Mapping[str, Vocabulary]
 ) -> dict[str, GivenTensor]:
     """Each constant in the order of the symbols given for it, if its index names them."""
     tensors = dict(constants or {})
-    for name, value in tensors.items():
-        if given and name in given and isinstance(value, pd.Series | pd.DataFrame):
-            symbols = vocabularies({name: given[name]}, None)[name].symbols
-            order = aligned(name, pd.Series(range(len(value)), value.index), 0, symbols or ())
-            tensors[name] = value.take(order.to_numpy())
+    for name, vocabulary in given.items():
+        if isinstance(value := tensors.get(name), pd.Series | pd.DataFrame):
+            tensors[name] = aligned(name, value, 0, vocabulary.symbols or ())
     return tensors
 
 

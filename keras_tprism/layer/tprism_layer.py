@@ -141,11 +141,12 @@ class TPrismLayer(ProgramLayer):
             inverted = (hide,) if inverse and hide else ()
             tables.update({name: with_inverses(tables[name]) for name in inverted})
             text = replace(text, facts=tables, limits=limits or Limits(), trusted=trusted)
-            tensors = with_aligned_rows(tensors, vocabularies)
+            symbols = arguments.vocabularies(vocabularies, tensors)
+            tensors = with_aligned_rows(tensors, {x: symbols[x] for x in vocabularies or ()})
             declarations = Declarations(
                 arguments.index_ranges(index_ranges),
                 arguments.constants(tensors, exact_dtype(self)),
-                arguments.vocabularies(vocabularies, tensors),
+                symbols,
                 {name: terms.parse(value) for name, value in (constraints or {}).items()},
                 tables,
                 known.shape,

@@ -122,13 +122,12 @@ def facts(
 def warn_of_padding(symbols: Sequence[Term]) -> None:
     """pandas reads `a, b` as `"a"` and `" b"`, which never meets the `"b"` of another line."""
     bare: dict[Term, str] = {x.strip(): x for x in symbols if isinstance(x, str) and x != x.strip()}
-    for symbol in filter(bare.__contains__, symbols if bare else ()):
+    if bare and (symbol := next((x for x in symbols if x in bare), None)) is not None:
         warnings.warn(
             f"{bare[symbol]!r} and {symbol!r} differ only in spaces, and are two symbols. If they "
             "are meant as one, strip the cells, as tp.read_triples does.",
             stacklevel=2,
         )
-        return
 
 
 def _in_order(name: str, columns: list[Column], are_triples: bool) -> list[Column]:
