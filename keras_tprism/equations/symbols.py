@@ -144,9 +144,9 @@ class Symbols:
             for v in settled
         ):
             raise ProgramError(
-                f"{self._tensor_names(space)} share their keys, so they need one vocabulary, but "
-                "have different ones. Give one in vocabularies=, or adapt a new layer on all "
-                "the goals at once."
+                f"Keys that meet in {self._tensor_names(space)} need one vocabulary, but have "
+                "different ones. Give one in vocabularies=, or adapt a new layer on all the goals "
+                "at once."
             )
         if settled:
             return settled[0]

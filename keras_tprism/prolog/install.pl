@@ -138,6 +138,10 @@ unknown_call(Bodies, Name/Arity, unknown(Name, Arity, Near, Message, Place)) :-
     (   memberchk(Name, [+, -, *, /])
     ->  Near = "",
         Cure = "A comma multiplies, a second clause adds, and scalar/1 is a constant factor."
+    ;   relation(Name/Columns)
+    ->  format(string(Near), "~q", [Name/Columns]),
+        format(string(Cure), "Its facts are ~s: a call needs one argument for each column. \c
+                              Write _ for a column that does not matter.", [Near])
     ;   similar(Name, Other)
     ->  format(string(Near), "~q", [Other]),
         format(string(Cure), "Did you mean ~s?", [Near])

@@ -30,6 +30,9 @@ fault_from(Place, error(existence_error(procedure, Qualified), _)) :-
     !,
     strip_module(Qualified, _, Predicate),
     fault(Place, "unknown predicate ~q. Define it, or pass its rows in facts=.", [Predicate]).
+fault_from(Place, error(type_error(evaluable, Symbol/0), _)) :-
+    !,
+    fault(Place, "a number is needed here, but the symbol ~q was found.", [Symbol]).
 fault_from(Place, error(Formal, Context)) :-
     catch('$messages':translate_message(error(Formal, Context), Lines, []), _, fail),
     !,

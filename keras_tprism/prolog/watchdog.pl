@@ -61,12 +61,23 @@ exhausted(Limit, Value) :-
     reply(row(Row)),
     Cure = "Give it a base case or bind its arguments; if the search is just large, pass",
     (   culprit(Row, Predicate),
-        once(( predicate_clause(Predicate, Id, _, Body), Body \== true ))
+        growing_clause(Predicate, Id)
     ->  fault(clause(Id), "the search passed the limit ~w=~w while ~q was growing. ~s \c
                            limits=tp.Limits(~w=...).", [Limit, Value, Predicate, Cure, Limit])
     ;   fault(none, "the search passed the limit ~w=~w. If it is just large, pass \c
                      limits=tp.Limits(~w=...).", [Limit, Value, Limit])
     ).
+
+% The clauses that lead back to their own predicate come before its other rules.
+growing_clause(Predicate, Id) :-
+    predicate_clause(Predicate, Id, _, Body),
+    body_goal(Body, Goal, _),
+    indicator(Goal, Callee),
+    reachable([Callee], Reached),
+    memberchk(Predicate, Reached).
+growing_clause(Predicate, Id) :-
+    predicate_clause(Predicate, Id, _, Body),
+    Body \== true.
 
 culprit(Row, Predicate) :-
     findall(Sampled, sample(Row, Sampled), Samples),

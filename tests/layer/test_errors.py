@@ -37,7 +37,9 @@ RANGES = ":- set_index_range(i,2), set_index_range(j,3). q :- tensor(a,[i]).\n"
         ("p :- q, free([j]).", "must list indices of the body"),
         ("p :- operator(softmax), q, q.", "last free index"),
         ("p :- msw(coin,h).", "values/2"),
-        ("p :- X is foo+1, scalar(X).", "foo/0"),
+        ("p :- X is foo+1, scalar(X).", "a number is needed here, but the symbol foo"),
+        ("p :- scalar(heavy).", "a number is needed here, but the symbol heavy"),
+        ("p :- scalar(twice(1)).", "twice/1.* is not a function"),
         ("p :- tensor(b,[j]). index_list(b,[[i]]).", "index_list allows only"),
         ("p :- q. :- fail.", "directive failed"),
         ("p :- q. :- include(nowhere).", "cannot find the included file"),
@@ -219,6 +221,23 @@ def test_an_endless_search_names_the_growing_predicate(source, culprit):
     layer = TPrismLayer(source=source, limits=tp.Limits(search_seconds=1))
     with pytest.raises(tp.ProgramError, match=f"search_seconds=1 while {culprit} was growing"):
         layer.adapt([0])
+
+
+@pytest.mark.parametrize("step", ["M is N-1, p(M).", "down(N).\ndown(N) :- M is N-1, p(M)."])
+def test_an_endless_search_names_a_recursive_clause_and_not_the_base_case(step):
+    source = f"p(0) :- tensor(a,[]).\np(N) :- {step}"
+    layer = TPrismLayer(source=source, goal="p(N)", limits=tp.Limits(search_seconds=1))
+    with pytest.raises(tp.ProgramError, match="was growing") as caught:
+        layer.adapt([2])
+    assert caught.value.line > 1
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_call_that_does_not_fit_the_columns_of_its_facts(columns):
+    facts = {"edge": pd.DataFrame([["a", "b", "c"][:columns]])}
+    message = f"line 1: .*edge/2. Its facts are edge/{columns}: .* one argument for each column"
+    with pytest.raises(tp.ProgramError, match=message):
+        TPrismLayer(source="total(X) :- edge(X,Y), tensor(size(Y),[]).", facts=facts)
 
 
 @pytest.mark.parametrize(

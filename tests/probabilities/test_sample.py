@@ -116,7 +116,7 @@ def test_a_switch_without_weights_is_named(layer):
     [
         ("endless(0)", r"line \d+: a run of the sampler passed the limit choices"),
         ("silent", "search_memory=.* A run of silent may never end"),
-        ("heads(many)", r"line \d+: .*many/0.* is not a function"),
+        ("heads(many)", r"line \d+: a number is needed here, but the symbol many"),
         ("unlikely", "nearly always fails: 0 of 10,000 runs .* attempts=10000"),
     ],
 )

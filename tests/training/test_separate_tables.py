@@ -37,7 +37,7 @@ def test_train_gives_inverses_unless_subjects_and_objects_are_of_two_kinds():
 
 def test_two_different_vocabularies_are_refused():
     given = {"a": ["x", "y"], "b": ["y", "x"], "w": ["next"]}
-    with pytest.raises(tp.ProgramError, match="a and b share their keys"):
+    with pytest.raises(tp.ProgramError, match="meet in a and b need one vocabulary"):
         tp.TPrismLayer(source=SOURCE, inverse=True, vocabularies=given)
 
 
