@@ -1,7 +1,7 @@
 :- module(calls,
           [ analyse_calls/0, builtin_atom/2, body_goal/3, inlined/2, tensor_valued/1,
             has_tensor/1, calls/2, reachable/2, recursive/1, predicate_clause/4, indicator/2,
-            known_goal/1, relation/1
+            known_goal/1, relation/1, body_reaches/2
           ]).
 :- use_module(reply).
 :- use_module(loader).
@@ -132,6 +132,13 @@ reach(Frontier, Seen, Reached) :-
     sort(Callees, Sorted),
     ord_union(Seen, Sorted, More, New),
     reach(New, More, Reached).
+
+%!  body_reaches(+Body, ?Predicate) is nondet.
+%   Body calls Predicate, directly or through others.
+body_reaches(Body, Predicate) :-
+    findall(Callee, ( body_goal(Body, Goal, _), indicator(Goal, Callee) ), Callees),
+    reachable(Callees, Reached),
+    member(Predicate, Reached).
 
 %!  analyse_calls is det.
 analyse_calls :-

@@ -180,10 +180,7 @@ compares(Clause, _, A, B) :-
 needs_join(Goal) :- ( has_placeholder(Goal) ; reads_facts(Goal) ), !.
 
 reads_facts(Body) :-
-    body_goal(Body, Goal, _),
-    indicator(Goal, Predicate),
-    reachable([Predicate], Reached),
-    member(Relation, Reached),
+    body_reaches(Body, Relation),
     relation(Relation),
     !.
 

@@ -26,9 +26,7 @@ room(Count), which says how many links may yet be added.
 %!  require_forward(+Body) is det.
 %   Gives up unless nothing below Body has a value but switches and scalars.
 require_forward(Body) :-
-    findall(Predicate, ( body_goal(Body, Goal, _), indicator(Goal, Predicate) ), Called),
-    reachable(Called, Reached),
-    forall(( member(Name/Arity, Reached), functor(Goal, Name, Arity), builtin_atom(Goal, Atom) ),
+    forall(( body_reaches(Body, Name/Arity), functor(Goal, Name, Arity), builtin_atom(Goal, Atom) ),
            ( memberchk(Atom, [msw(_, _), scalar(_), subgoal(_, _)]) -> true ; give_up )).
 
 %!  sample(+Goal, +Shown, +Switches, +Task) is det.

@@ -71,10 +71,7 @@ exhausted(Limit, Value) :-
 % The clauses that lead back to their own predicate come before its other rules.
 growing_clause(Predicate, Id) :-
     predicate_clause(Predicate, Id, _, Body),
-    body_goal(Body, Goal, _),
-    indicator(Goal, Callee),
-    reachable([Callee], Reached),
-    memberchk(Predicate, Reached).
+    body_reaches(Body, Predicate).
 growing_clause(Predicate, Id) :-
     predicate_clause(Predicate, Id, _, Body),
     Body \== true.
