@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from keras import ops
 
 from keras_tprism.runtime.arrays import Array, Size
-from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.backend import joining, xp
 from keras_tprism.runtime.operators import safe_sqrt
 
 
@@ -27,20 +27,20 @@ class Weighted:
         """Their `sum` or `mean` in each segment."""
         weights, shape = self.weights, tuple(self.array.shape[1:])
         if name == "mean":
-            sizes = xp.segment_sum(ops.ones_like(weights), segments, count)
+            sizes = joining.summed(ops.ones_like(weights), segments, count)
             weights = weights / xp.take(sizes, segments)
         matrix = ops.reshape(self.array, (-1, math.prod(shape)))
-        sums = xp.weighted_sum(matrix, self.rows, weights, segments, count)
+        sums = joining.weighted_sum(matrix, self.rows, weights, segments, count)
         return ops.reshape(sums, (-1, *shape))
 
 
 def aggregated(name: str, values: Array, segments: Array, count: Size) -> Array:
     """The rows of each segment, combined entry by entry. A segment without rows gets zero."""
     if name == "sum":
-        return xp.segment_sum(values, segments, count)
+        return joining.summed(values, segments, count)
     column = (-1, *[1] * (len(values.shape) - 1))
     ones = ops.ones(ops.shape(values)[:1], values.dtype)
-    sizes = ops.reshape(xp.segment_sum(ones, segments, count), column)
+    sizes = ops.reshape(joining.summed(ones, segments, count), column)
     if name in ("max", "min"):
         sign = 1 if name == "max" else -1
         return ops.where(sizes > 0, sign * xp.segment_max(sign * values, segments, count), 0)
@@ -49,23 +49,23 @@ def aggregated(name: str, values: Array, segments: Array, count: Size) -> Array:
         return ops.where(sizes > 0, ops.log(ops.where(sizes > 0, sums, 1)) + shift, 0)
     sizes = ops.maximum(sizes, 1)
     if name == "mean":
-        return xp.segment_sum(values, segments, count) / sizes
+        return joining.summed(values, segments, count) / sizes
     # Measured from one of the values, equal ones deviate by exactly zero.
     values = values - xp.take(_highest(values, segments, count), segments)
-    deviations = values - xp.take(xp.segment_sum(values, segments, count) / sizes, segments)
-    return safe_sqrt(xp.segment_sum(ops.square(deviations), segments, count) / sizes)
+    deviations = values - xp.take(joining.summed(values, segments, count) / sizes, segments)
+    return safe_sqrt(joining.summed(ops.square(deviations), segments, count) / sizes)
 
 
 def softmax(values: Array, segments: Array, count: Size) -> Array:
     """Each row's share of its segment, entry by entry."""
     _, powers, sums = _exponentials(values, segments, count)
-    return powers / xp.take(sums, segments)
+    return powers / joining.repeated(sums, segments)
 
 
 def _exponentials(values: Array, segments: Array, count: Size) -> tuple[Array, Array, Array]:
     shift = _highest(values, segments, count)
     powers = ops.exp(values - xp.take(shift, segments))
-    return shift, powers, xp.segment_sum(powers, segments, count)
+    return shift, powers, joining.summed(powers, segments, count)
 
 
 def _highest(values: Array, segments: Array, count: Size) -> Array:

@@ -72,10 +72,6 @@ def segment_sum(data: Array, ids: Array, count: int) -> Array:
     return add_rows(ops.zeros((int(count), *data.shape[1:]), data.dtype), ids, data)
 
 
-def weighted_sum(matrix: Array, rows: Array, weights: Array, segments: Array, count: int) -> Array:
-    return segment_sum(take(matrix, rows) * weights[:, None], segments, count)
-
-
 def segment_max(data: Array, ids: Array, count: int) -> Array:
     if not _TORCH:
         return jax.ops.segment_max(data, ids, int(count))

@@ -76,32 +76,6 @@ def segment_sum(data: Array, ids: Array, count: Array) -> Array:
     return summed(data) if traced else tf.math.unsorted_segment_sum(data, ids, count)
 
 
-def weighted_sum(
-    matrix: Array, rows: Array, weights: Array, segments: Array, count: Array
-) -> Array:
-    """The `segment_sum` of some rows of a matrix, each times its weight, as one sparse product.
-
-    It passes over the weights that are zero, as dropout makes many.
-    """
-    if matrix.dtype not in (tf.float32, tf.float64):
-        return segment_sum(take(matrix, rows) * weights[:, None], segments, count)
-    used, shape = nonzero(weights != 0), tf.stack([ints(count), length(matrix)])
-    places = tf.stack([ints(take(ids, used)) for ids in (segments, rows)], 1)
-
-    @tf.custom_gradient
-    def product(matrix: Array, weights: Array) -> tuple:
-        entries = {"a_indices": places, "a_values": take(weights, used), "a_shape": shape}
-
-        def gradient(given: Array) -> tuple[Array, Array]:
-            given = tf.convert_to_tensor(given)
-            by_row = tf.raw_ops.SparseTensorDenseMatMul(**entries, b=given, adjoint_a=True)
-            return by_row, tf.reduce_sum(take(given, segments) * take(matrix, rows), 1)
-
-        return tf.raw_ops.SparseTensorDenseMatMul(**entries, b=matrix), plain_python(gradient)
-
-    return tf.ensure_shape(product(matrix, weights), [None, matrix.shape[1]])
-
-
 def rows_by_rows(a: Array, b: Array) -> Array:
     """The dot products of two matrices' rows, along any axes that both have before them. Keras's
     einsum would transpose `b`, and so its gradient would transpose `a` too."""

@@ -15,7 +15,7 @@ from keras_tprism.errors import JoinTooLarge
 from keras_tprism.logic.graph import parameter
 from keras_tprism.runtime import reductions
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.backend import joining, xp
 from keras_tprism.runtime.batch import Batch
 from keras_tprism.runtime.joined.demands import Answers, Columns, Demand, Reply, Task
 from keras_tprism.runtime.joined.facts import Relation
@@ -47,7 +47,7 @@ class Found:
     def at(self, table: Table) -> Array:
         if self.rows is None:
             return table.spread(self.values, self.home)
-        return xp.take(self.values, table.spread(self.rows, self.home))
+        return joining.repeated(self.values, table.spread(self.rows, self.home))
 
 
 class Bindings:

@@ -16,7 +16,7 @@ from keras import ops
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.backend import joining
 from keras_tprism.runtime.contraction import contract
 from keras_tprism.runtime.joined.tables import Column, Table
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, Operand, total_size
@@ -52,7 +52,9 @@ class Placed:
         if self.home is None or table is None or (table is self.home and self.rows is None):
             return self.operand
         labels = (INSTANCE, *(label for label in self.operand.labels if label != INSTANCE))
-        return Operand(xp.take(self.operand.arranged(labels), self.rows_for(table)), labels)
+        return Operand(
+            joining.repeated(self.operand.arranged(labels), self.rows_for(table)), labels
+        )
 
     def rows_for(self, table: Table) -> Array:
         assert self.home is not None

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from keras_tprism.runtime.arrays import Array
-from keras_tprism.runtime.backend import xp
+from keras_tprism.runtime.backend import joining, xp
 
 MOST_ROWS = 2**31
 
@@ -64,7 +64,7 @@ class Table:
 
     def spread(self, array: Array, ancestor: Table) -> Array:
         """What is given for each row of an ancestor, for each row of this table."""
-        return array if ancestor is self else xp.take(array, self.rows_in(ancestor))
+        return array if ancestor is self else joining.repeated(array, self.rows_in(ancestor))
 
     def ids(self, column: Column) -> Array:
         if column not in self._ids:
@@ -92,11 +92,11 @@ class Table:
         base = max(settled, key=lambda table: len(table.key), default=None)
         rest = key - base.columns() if base else key
         parts = [(self.rows_in(base), MOST_ROWS)] if base else []
-        count, places = numbered(parts + [(self.ids(c), c.bound) for c in rest], self.size)
-        first = representatives(places, count)
+        parts += [(self.ids(column), column.bound) for column in rest]
+        first, places = joining.grouped(packed(parts, self.size))
         own = {column: xp.take(self.ids(column), first) for column in rest}
         links = {table: xp.take(self.rows_in(table), first) for table in settled}
-        table = Table(count, self.estimate_of(key), key, own, links)
+        table = Table(xp.length(first), self.estimate_of(key), key, own, links)
         self._links.append(table)
         self._projections.append(table)
         self._rows[table] = places
@@ -140,17 +140,11 @@ def packed(parts: Sequence[tuple[Array, int]], size: Array) -> Array:
     return key
 
 
-def numbered(parts: Sequence[tuple[Array, int]], size: Array) -> tuple[Array, Array]:
-    """The number of distinct rows, and each row's place among them in order of appearance."""
-    distinct, places = xp.unique(packed(parts, size))
-    return xp.length(distinct), places
-
-
 class Union:
     """The distinct rows of several tables, each given as its size and its ids by column.
 
     Attributes:
-        size: Their number.
+        size: Their number. They are in order of appearance.
         places: By table, where each of its rows is among them.
     """
 
@@ -160,17 +154,11 @@ class Union:
         sizes = [table.size for table in tables]
         self._columns = [xp.concat(column) for column in zip(*ids, strict=True)]
         parts = list(zip(self._columns, bounds, strict=True))
-        self.size, self._places = numbered(parts, sum(sizes[1:], sizes[0]))
-        self.places = xp.split(self._places, sizes)
+        self._first, places = joining.grouped(packed(parts, sum(sizes[1:], sizes[0])))
+        self.size, self.places = xp.length(self._first), xp.split(places, sizes)
 
     def columns(self) -> list[Array]:
-        first = representatives(self._places, self.size)
-        return [xp.take(column, first) for column in self._columns]
-
-
-def representatives(places: Array, count: Array) -> Array:
-    """For each place, a row that has it."""
-    return xp.placed(xp.arange(xp.length(places)), places, count)
+        return [xp.take(column, self._first) for column in self._columns]
 
 
 def pairs(left: Array, right: Array, count: Array) -> tuple[Array, Array, Array]:
