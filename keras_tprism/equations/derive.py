@@ -161,10 +161,16 @@ def _unsized(
     return unsized
 
 
-def _why_no_symbols(declarations: Declarations, known: Known) -> str:
+def waits_for_adapt(equations: Equations) -> bool:
+    return str(equations.missing).startswith(FORGOTTEN_ADAPT)
+
+
+def why_no_symbols(declarations: Declarations, built: bool) -> str:
     empty = [name for name, table in declarations.facts.items() if not len(table.codes)]
-    if not (empty and known.weights):
+    if not empty:
         return FORGOTTEN_ADAPT
+    if not built:
+        return f"{FORGOTTEN_ADAPT} Its facts {empty[0]!r} are empty, so they gave it no symbols."
     return (
         f"The facts {empty[0]!r} are empty, so the layer has no symbols to ask about. Give it "
         "some with layer.set_facts(name, frame)."
@@ -197,7 +203,7 @@ def _lay_out(
         if count == 0 and _only_facts(axes.space(axis)):
             axes.fix(axis, size or 1, "while its facts are empty")
         elif count == 0:
-            missing = TPrismError(_why_no_symbols(declarations, known))
+            missing = TPrismError(why_no_symbols(declarations, known.weights))
         elif count and size is None:
             axes.fix(axis, count, "by its number of symbols")
         elif count and size and size < count and not axes.guessing:

@@ -9,7 +9,7 @@ import keras
 from numpy.typing import ArrayLike
 
 from keras_tprism.equations.constructs import check_semiring
-from keras_tprism.equations.derive import FORGOTTEN_ADAPT
+from keras_tprism.equations.derive import waits_for_adapt
 from keras_tprism.errors import DataError, TPrismError
 from keras_tprism.layer.inputs import fits
 from keras_tprism.layer.labelled import last_labels, with_aligned_constants, with_labels
@@ -93,11 +93,11 @@ class LayerState:
             compiled = self._widened(shapes)
         elif shapes is not None and shapes != compiled.inputs:
             compiled = replace(compiled, inputs=shapes).derived(grow=not compiled.weights)
-        if wait and str(compiled.equations.missing) == FORGOTTEN_ADAPT:
+        if wait and waits_for_adapt(compiled.equations):
             self.compiled = compiled
             return
         if not compiled.weights:
-            if compiled.equations.missing and str(compiled.equations.missing) != FORGOTTEN_ADAPT:
+            if compiled.equations.missing and not waits_for_adapt(compiled.equations):
                 self.operators.may_build = True
                 compiled = compiled.derived(grow=True)
             if compiled.equations.missing:

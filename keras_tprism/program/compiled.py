@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive
+from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive, why_no_symbols
 from keras_tprism.equations.form import (
     Declarations,
     Equations,
@@ -207,6 +207,8 @@ class CompiledProgram:
         self, slot: int, column: Column, strict: bool, blanks: bool
     ) -> tuple[Ints, NDArray[np.bool_]]:
         vocabulary, bound = self.vocabulary(slot)
+        if vocabulary.count == 0 and column.values:
+            raise DataError(why_no_symbols(self.declarations, self.weights))
         names, hint = list(self.equations.facts), ""
         if names and vocabulary.symbols and not self.weights_by(vocabulary):
             hint = f" For the entities of another graph, call layer.set_facts({names[0]!r}, frame)."

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from keras_tprism.equations.derive import Known, derive
 from keras_tprism.equations.form import Declarations, Equations, fact_axis
 from keras_tprism.equations.join_order import obstacle
-from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.facts import with_inverses
 from keras_tprism.prolog import SearchResult, Source
@@ -17,24 +19,37 @@ from keras_tprism.prolog import SearchResult, Source
 _MOST_SPARE_ENTRIES = 2**26
 
 
+class _Obstacle(ProgramError):
+    """What a program may well do, but not if its facts are to be joined."""
+
+
+@contextmanager
+def _as_obstacle() -> Iterator[None]:
+    try:
+        yield
+    except ProgramError as error:
+        raise _Obstacle(str(error)) from error
+
+
 def compile_program(
     source: Source, asked: str | None, declarations: Declarations
 ) -> CompiledProgram:
     """Checks the program, and searches it if that needs no data."""
-    fallback = None
+    fallback: TPrismError | None = None
     if source.facts:
         try:
-            answer = source.search(asked, joins=True)
+            with _as_obstacle():
+                answer = source.search(asked, joins=True)
             if answer.graph.joins:
                 program = _joined(source, asked, declarations, answer)
                 _warn_of_spelling(answer)
                 return program
         except ProgramError as error:
-            fallback = str(error)
+            fallback = error
         except DataError as error:
             if declarations.hide is not None:
                 raise
-            fallback = str(error)
+            fallback = error
             warnings.warn(
                 f"The facts are searched by Prolog, and not joined: {error}", stacklevel=3
             )
@@ -57,10 +72,11 @@ def _joined(
         declarations = replace(declarations, facts=facts, inverted=(*declarations.inverted, *names))
         answer = source.search(asked, joins=True) if answer.read_facts else answer
         program = _derived(source, asked, declarations, answer)
-    if problem := obstacle(program.equations):
-        raise problem
-    if declarations.hide is None:
-        _require_filled_tables(program.equations)
+    with _as_obstacle():
+        if problem := obstacle(program.equations):
+            raise problem
+        if declarations.hide is None:
+            _require_filled_tables(program.equations)
     return program
 
 
@@ -69,7 +85,7 @@ def _derived(
     asked: str | None,
     declarations: Declarations,
     answer: SearchResult,
-    fallback: str | None = None,
+    fallback: TPrismError | None = None,
 ) -> CompiledProgram:
     for index in declarations.ranges:
         if not source.mentions(index):
@@ -84,7 +100,8 @@ def _derived(
     equations = derive(answer.goal, answer.graph, answer.roots, declarations, Known())
     reads_facts = answer.read_facts or bool(answer.goal.slots("structural"))
     program = CompiledProgram(source, asked, declarations, equations, answer.outline)
-    return replace(program, fallback=fallback, reads_facts=reads_facts, widest=widest)
+    reason = str(fallback) if fallback else None
+    return replace(program, fallback=reason, reads_facts=reads_facts, widest=widest)
 
 
 def _invertible(program: CompiledProgram) -> tuple[str, ...]:
@@ -130,10 +147,14 @@ def _warn_of_spelling(answer: SearchResult) -> None:
         warnings.warn(doubt, stacklevel=4)
 
 
-def _check_goal(answer: SearchResult, declarations: Declarations, fallback: str | None) -> None:
+def _check_goal(
+    answer: SearchResult, declarations: Declarations, fallback: TPrismError | None
+) -> None:
     goal, hide = answer.goal, declarations.hide
     invertible = len(goal.columns) >= 3 and goal.slots("lookup")[:3] == goal.columns[:3]
     if fallback and (hide is not None or (declarations.inverse and not invertible)):
+        if not isinstance(fallback, _Obstacle):
+            raise fallback
         need = "A row can be hidden from itself" if hide else "Relations can have inverses"
         raise ProgramError(f"{fallback}\n{need} only if the facts are joined, which this prevents.")
     if hide is not None and not answer.graph.joins:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.data.column_names import known_roles, role_order, role_positions
-from keras_tprism.equations.derive import FORGOTTEN_ADAPT
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Column, Rows, as_frame, columns_of, row_name
 from keras_tprism.logic.graph import EMPTY, Goal, Ints
@@ -118,8 +117,6 @@ def column_ids(
 
     `hint` ends the error for one that is not.
     """
-    if vocabulary.count == 0 and column.values:
-        raise DataError(FORGOTTEN_ADAPT)
     ids = vocabulary.ids(column.values, bound)
     known = ids >= 0
     if blanks:

@@ -175,3 +175,22 @@ def test_a_graph_that_is_emptied():
         tp.predict(layer, "p(a,X)")
     layer.set_facts("e", edges)
     assert layer.query("p(a,b)") == 3
+
+
+def test_a_graph_that_was_always_empty():
+    layer = TPrismLayer(source="p(X,Y) :- e(X,Y), tensor(w,[]).", facts={"e": ROWS.iloc[:0, ::2]})
+    for use in (lambda: layer.encode([("a", "b")]), lambda: layer.embeddings("w")):
+        with pytest.raises(tp.TPrismError, match=r"adapt.*facts 'e' are empty"):
+            use()
+
+
+@pytest.mark.parametrize("options", [{"hide": "fact"}, {"inverse": True}])
+@pytest.mark.parametrize(
+    ("goal", "cause", "blames_joins"),
+    [("atom_length(S,1)", "needs the value", True), ("operator(odd)", "unknown operator", False)],
+)
+def test_an_error_speaks_of_joins_only_if_they_are_its_cause(goal, cause, blames_joins, options):
+    source = f"rel(S,R,O) :- fact(S,A,O), tensor(w(R,A),[]), {goal}."
+    with pytest.raises(tp.ProgramError, match=cause) as caught:
+        TPrismLayer(source=source, facts={"fact": ROWS}, **options)
+    assert ("only if the facts are joined" in str(caught.value)) == blames_joins
