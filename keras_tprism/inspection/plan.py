@@ -53,7 +53,7 @@ class Plan:
         evaluator.start(batch).output(executable.ring, opening)
         # A recursive clause is run for each round and then for all of them, which is what counts.
         last = {id(product): n for n, (product, _) in enumerate(log)}
-        kept = [x for n, x in enumerate(log) if evaluator.shallow or last[id(x[0])] == n]
+        kept = [x for n, x in enumerate(log) if not evaluator.in_rounds or last[id(x[0])] == n]
         return cls([(x.rule.clause.head, steps) for x, steps in kept], compiled.fallback)
 
     @property

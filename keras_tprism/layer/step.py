@@ -79,12 +79,12 @@ class LayerStep:
         return Blocks.of(executable, objective, self.both_ways)
 
     def _evaluated(self, given: Goals, table: Array, training: bool) -> tuple[Array, list[Array]]:
-        executable, program = self.executable, self.executable.program
-        shallow = executable.ring is REAL and executable.evaluator.shallow
+        executable, program, store = self.executable, self.executable.program, self.executable.store
+        half = executable.ring is REAL and executable.evaluator.bears_half_precision(store)
         goals = given.followed_by(executable.inverted(given.ids)) if self.both_ways else given
         batch = replace(
             executable.batch(goals.count, goals.ids, goals.inputs),
-            dtype=self.dtype if shallow else executable.dtype,
+            dtype=self.dtype if half else executable.dtype,
             training=training,
             seed=self.seed,
             hidden=self._hidden(goals.ids) if training else {},

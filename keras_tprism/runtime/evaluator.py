@@ -11,13 +11,14 @@ from keras_tprism.runtime.batch import Batch, Opening
 from keras_tprism.runtime.operands import CANDIDATE, ROW, Operand, in_rows
 from keras_tprism.runtime.products import Products
 from keras_tprism.runtime.semirings import Real
+from keras_tprism.runtime.store import Store
 
 
 class Evaluator(ABC):
     """One set of equations, with whatever is kept from batch to batch to run them."""
 
     compiles: ClassVar[bool] = False  # Whether all shapes follow from the batch size, as XLA needs.
-    shallow: ClassVar[bool] = False  # Whether no sum runs so deep that half precision would fail.
+    in_rounds: ClassVar[bool] = True  # Whether a clause may run again for the same goals.
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
@@ -30,6 +31,11 @@ class Evaluator(ABC):
     @abstractmethod
     def start(self, batch: Batch) -> Evaluation:
         """Begins on a batch."""
+
+    def bears_half_precision(self, store: Store) -> bool:
+        """Whether all long sums are matrix products or reductions, which add up in 32 bits.
+        A sum by index does not, nor a look-up's gradient: in bfloat16, 256 + 1 is 256."""
+        return False
 
     def take_over(self, equations: Equations) -> bool:
         """Switches to equations that only add goals, if the steps traced so far can run them."""

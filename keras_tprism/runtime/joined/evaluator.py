@@ -34,7 +34,7 @@ Slots = Mapping[Variable, int]  # For each parameter of a node, the goal's varia
 class Joined(Evaluator):
     """For an acyclic graph that leaves its facts to the runtime."""
 
-    shallow = True
+    in_rounds = False
 
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations)

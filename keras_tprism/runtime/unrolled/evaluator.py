@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
+from scipy import sparse
+
 from keras_tprism.equations.form import MAX_UNROLLED_INSTANCES, Equations, Kind, Product
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
@@ -15,6 +17,7 @@ from keras_tprism.runtime.operands import Operand, labelled
 from keras_tprism.runtime.products import merged, total
 from keras_tprism.runtime.semirings import Real
 from keras_tprism.runtime.sites import GroundSite, Picks
+from keras_tprism.runtime.store import Store
 from keras_tprism.runtime.unrolled.queries import Queries
 from keras_tprism.runtime.unrolled.recurrences import Recurrence, instances_of, recurrences_of
 from keras_tprism.runtime.unrolled.scan import Scan
@@ -25,7 +28,7 @@ Values = dict[Hashable, list[Operand]]
 class Unrolled(Evaluator):
     """For a small graph that is the same for every row, and has no cycle but along a sequence."""
 
-    compiles = shallow = True
+    compiles, in_rounds = True, False
 
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations)
@@ -41,6 +44,11 @@ class Unrolled(Evaluator):
             and not any(rule.construct for rule in equations.graph.rules)
             and recurrences_of(equations) is not None
         )
+
+    def bears_half_precision(self, store: Store) -> bool:
+        factors = (x for kind in self.equations.kinds for y in kind.products for x in y.factors)
+        by_index = any(factor.kind == "onehot" for factor in factors)
+        return not (by_index or any(map(sparse.issparse, store.given.values())))
 
     def start(self, batch: Batch) -> Evaluation:
         return UnrolledEvaluation(batch, self.literals, self.recurrences)
