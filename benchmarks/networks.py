@@ -107,13 +107,15 @@ def random_graph(edges: int) -> dict[str, pd.DataFrame]:
     return {"edge": pd.DataFrame(rng.integers(0, nodes, (edges, 2))), "has": pd.DataFrame(has)}
 
 
-def convolutions(facts: dict[str, pd.DataFrame], nodes: np.ndarray) -> Callable[[], object]:
-    """A training step of gcn.pl, on the next 256 of some nodes."""
-    layer = tp.TPrismLayer("gcn.pl", facts=facts).adapt(nodes)
+def training(
+    facts: dict[str, pd.DataFrame], nodes: np.ndarray, size: int = 256, name: str = "gcn"
+) -> Callable[[], object]:
+    """A network's training step, on the next so many of some nodes."""
+    layer = tp.TPrismLayer(f"{name}.pl", facts=facts).adapt(nodes)
     model = keras.Sequential([layer])
     model.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
-    batches = cycle(layer.encode(nodes).reshape(-1, 256, 1))
-    return lambda: model.train_on_batch(next(batches), np.arange(256) % 7)
+    batches = cycle(layer.encode(nodes).reshape(-1, size, 1))
+    return lambda: model.train_on_batch(next(batches), np.arange(size) % 7)
 
 
 def some_nodes(edges: int) -> np.ndarray:
@@ -123,7 +125,7 @@ def some_nodes(edges: int) -> np.ndarray:
 def setup() -> Figures:
     """The seconds from frames of a million edges to the end of the first step of gcn.pl."""
     facts, before, start = random_graph(MILLION), peak_gigabytes(), time.perf_counter()
-    first = convolutions(facts, some_nodes(MILLION))
+    first = training(facts, some_nodes(MILLION))
     ready, traced = time.perf_counter() - start, seconds(first)
     return {
         "seconds_to_encoded_rows": ready,
@@ -136,9 +138,23 @@ def setup() -> Figures:
 def growth() -> Figures:
     """A step of 256 nodes over a million edges, and over ten million with the same degrees."""
     sizes = (MILLION, 10 * MILLION)
-    jobs = {str(x): convolutions(random_graph(x), some_nodes(x)) for x in sizes}
+    jobs = {str(x): training(random_graph(x), some_nodes(x)) for x in sizes}
     small, large = interleaved(jobs, rounds=21).values()
     return {"ms": [1000 * small, 1000 * large], "ratio": large / small}
+
+
+def whole(peers: str | None = None) -> Figures:
+    """A step with a loss on every node of a million edges, against the peer's."""
+    sys.path += [peers] if peers else []
+    import geometric
+
+    facts, nodes, figures = random_graph(MILLION), np.arange(MILLION // 10), {}
+    for name in EXAMPLES:
+        peer = geometric.cora_step(name, facts["edge"], facts["has"], nodes, nodes % 7, 0)
+        times = interleaved({"ours": training(facts, nodes, len(nodes), name), "peer": peer}, 9)
+        ms = {side: 1000 * x for side, x in times.items()}
+        figures[name] = {"ms": ms, "ratio": ms["ours"] / ms["peer"]}
+    return figures
 
 
 def hub() -> Figures:
@@ -166,6 +182,7 @@ COMMANDS = {
     "step": step,
     "setup": setup,
     "growth": growth,
+    "whole": whole,
     "hub": hub,
 }
 
