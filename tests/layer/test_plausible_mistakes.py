@@ -177,6 +177,12 @@ def test_a_graph_that_is_emptied():
     assert layer.query("p(a,b)") == 3
 
 
+def test_adapt_refuses_a_column_of_nothing_but_empty_cells():
+    layer = TPrismLayer(source="p(A,B) :- tensor(u(A),[]), tensor(v(B),[]).")
+    with pytest.raises(tp.DataError, match="does not know its symbols"):
+        layer.adapt(pd.DataFrame({"a": ["x", "y"], "b": [None, None]}), missing="sum")
+
+
 def test_a_graph_that_was_always_empty():
     layer = TPrismLayer(source="p(X,Y) :- e(X,Y), tensor(w,[]).", facts={"e": ROWS.iloc[:0, ::2]})
     for use in (lambda: layer.encode([("a", "b")]), lambda: layer.embeddings("w")):
