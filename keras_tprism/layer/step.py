@@ -79,8 +79,9 @@ class LayerStep:
         return Blocks.of(executable, objective, self.both_ways)
 
     def _evaluated(self, given: Goals, table: Array, training: bool) -> tuple[Array, list[Array]]:
-        executable, program, store = self.executable, self.executable.program, self.executable.store
-        half = executable.ring is REAL and executable.evaluator.bears_half_precision(store)
+        executable, program = self.executable, self.executable.program
+        mixed = self.dtype != executable.dtype and executable.ring is REAL
+        half = mixed and executable.evaluator.bears_half_precision(executable.store)
         goals = given.followed_by(executable.inverted(given.ids)) if self.both_ways else given
         batch = replace(
             executable.batch(goals.count, goals.ids, goals.inputs),

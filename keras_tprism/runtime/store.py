@@ -10,7 +10,7 @@ import numpy as np
 from keras import ops
 from scipy import sparse
 
-from keras_tprism.equations.form import Constant, Layout
+from keras_tprism.equations.form import Constant, Factor, Layout
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import sparse_rows, xp
 from keras_tprism.runtime.constraints import constrained
@@ -33,6 +33,11 @@ class Store:
         entries = (x.data if sparse.issparse(x) else x for x in constants.values())
         self.finite = all(np.isfinite(x).all() for x in entries)
         self._constants: dict[str, Array] = {}
+
+    def goes_by_index(self, factor: Factor) -> bool:
+        """Whether a product picks or sums this factor's entries by index, as no einsum does."""
+        constant = factor.kind == "tensor" and self.given.get(factor.name)
+        return factor.kind == "onehot" or sparse.issparse(constant)
 
     def _constant(self, name: str) -> Array:
         if name not in self._constants:

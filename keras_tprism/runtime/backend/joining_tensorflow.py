@@ -24,7 +24,6 @@ _MANY_KEYS = 2**15  # Fewer are as quick to hash.
 _SLOTS_A_KEY = 16  # A larger table takes as long to fill as the keys take to hash.
 _STRIP = 16  # A sparse product has a plain loop for under 32 columns, and a far slower for more.
 _WIDTHS = range(4, 16 * _STRIP + 1)  # Of the rows that a product sums sooner.
-_FLOATS = (tf.float32, tf.float64)
 
 
 @tf.function(
@@ -60,6 +59,9 @@ def _first_mentions(keys: Array) -> Array:
 
 def repeated(array: Array, rows: Array) -> Array:
     """Rows of a computed array. Unlike those of a variable, they give it a dense gradient."""
+    array = tf.convert_to_tensor(array)
+    if not _suits_a_product(array):
+        return take(array, rows)
 
     @tf.custom_gradient
     def taken(array: Array) -> tuple:
@@ -69,20 +71,21 @@ def repeated(array: Array, rows: Array) -> Array:
 
         return take(array, rows), plain_python(gradient)
 
-    array = tf.convert_to_tensor(array)
-    return taken(array) if _suits_a_product(array) else take(array, rows)
+    return taken(array)
 
 
 def summed(data: Array, segments: Array, count: Array) -> Array:
     """The sum of the rows of each segment."""
+    data = tf.convert_to_tensor(data)
+    if not _suits_a_product(data):
+        return segment_sum(data, segments, count)
 
     @tf.custom_gradient
     def sums(data: Array) -> tuple:
         gradient = plain_python(lambda given: take(_dense(given, data), segments))
         return _sums(data, segments, count), gradient
 
-    data = tf.convert_to_tensor(data)
-    return sums(data) if _suits_a_product(data) else segment_sum(data, segments, count)
+    return sums(data)
 
 
 def weighted_sum(
@@ -92,8 +95,6 @@ def weighted_sum(
 
     It passes over the weights that are zero, as dropout makes many.
     """
-    if matrix.dtype not in _FLOATS:
-        return segment_sum(take(matrix, rows) * weights[:, None], segments, count)
     used, shape = nonzero(weights != 0), [ints(count), length(matrix)]
     places = tf.stack([ints(take(ids, used)) for ids in (segments, rows)], 1)
 
@@ -117,7 +118,7 @@ def _dense(gradient: Array, like: Array) -> Array:
 
 def _suits_a_product(data: Array) -> bool:
     width = data.shape[1:].num_elements()
-    return not is_concrete(data) and data.dtype in _FLOATS and width in _WIDTHS
+    return not is_concrete(data) and data.dtype.is_floating and width in _WIDTHS
 
 
 def _sums(data: Array, segments: Array, count: Array) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from keras import ops
-from scipy import sparse
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Factor
@@ -75,12 +74,8 @@ class Instances:
             batch.ring_below(product, REAL) is REAL
             and batch.lengths.keys().isdisjoint(product.along.values())
             and batch.equations.unsized.keys().isdisjoint(product.axes.values())
-            and not any(x.shifts or self._needs_picks(x) for x in product.factors)
+            and not any(x.shifts or batch.store.goes_by_index(x) for x in product.factors)
         )
-
-    def _needs_picks(self, factor: Factor) -> bool:
-        constant = factor.kind == "tensor" and self._products.batch.store.given.get(factor.name)
-        return factor.kind == "onehot" or sparse.issparse(constant)
 
     def _gathered(self) -> Operand:
         """The product, with every factor read for every instance."""

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
-from scipy import sparse
-
 from keras_tprism.equations.form import MAX_UNROLLED_INSTANCES, Equations, Kind, Product
 from keras_tprism.runtime.backend import xp
 from keras_tprism.runtime.batch import Batch, Opening
@@ -47,8 +45,7 @@ class Unrolled(Evaluator):
 
     def bears_half_precision(self, store: Store) -> bool:
         factors = (x for kind in self.equations.kinds for y in kind.products for x in y.factors)
-        by_index = any(factor.kind == "onehot" for factor in factors)
-        return not (by_index or any(map(sparse.issparse, store.given.values())))
+        return not any(map(store.goes_by_index, factors))
 
     def start(self, batch: Batch) -> Evaluation:
         return UnrolledEvaluation(batch, self.literals, self.recurrences)
