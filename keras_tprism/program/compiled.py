@@ -146,8 +146,13 @@ class CompiledProgram:
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
             for slot in slots:
-                column = columns[slot]
-                column_ids(column, *after._vocabulary_for(slot, column), True, blanks)
+                vocabulary, bound = after.vocabulary(slot)
+                if vocabulary.count == 0 and slot in summed:
+                    raise DataError(
+                        f"Every cell of {self.goal.variables[slot]} is empty, so there is nothing "
+                        "to sum over. Add rows that have its symbols, or pass vocabularies=."
+                    )
+                column_ids(columns[slot], vocabulary, bound, True, blanks)
         return after._summing(summed)
 
     def _summing(self, slots: Iterable[int]) -> CompiledProgram:
@@ -204,16 +209,12 @@ class CompiledProgram:
                 ids[:, n] = -1 - after.codes[numbers]
         return after._summing(empty), ids, known
 
-    def _vocabulary_for(self, slot: int, column: Column) -> tuple[Vocabulary, int | None]:
-        vocabulary, bound = self.vocabulary(slot)
-        if vocabulary.count == 0 and column.values:
-            raise DataError(why_no_symbols(self.declarations, self.weights))
-        return vocabulary, bound
-
     def _ids(
         self, slot: int, column: Column, strict: bool, blanks: bool
     ) -> tuple[Ints, NDArray[np.bool_]]:
-        vocabulary, bound = self._vocabulary_for(slot, column)
+        vocabulary, bound = self.vocabulary(slot)
+        if vocabulary.count == 0 and column.values:
+            raise DataError(why_no_symbols(self.declarations, self.weights))
         names, hint = list(self.equations.facts), ""
         if names and vocabulary.symbols and not self.weights_by(vocabulary):
             hint = f" For the entities of another graph, call layer.set_facts({names[0]!r}, frame)."

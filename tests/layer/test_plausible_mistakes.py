@@ -178,9 +178,12 @@ def test_a_graph_that_is_emptied():
 
 
 def test_adapt_refuses_a_column_of_nothing_but_empty_cells():
-    layer = TPrismLayer(source="p(A,B) :- tensor(u(A),[]), tensor(v(B),[]).")
-    with pytest.raises(tp.DataError, match="does not know its symbols"):
-        layer.adapt(pd.DataFrame({"a": ["x", "y"], "b": [None, None]}), missing="sum")
+    source = "p(A,B) :- tensor(u(A),[]), tensor(v(B),[])."
+    frame = pd.DataFrame({"a": ["x", "y"], "b": [None, None]})
+    with pytest.raises(tp.DataError, match="Every cell of B is empty"):
+        TPrismLayer(source=source).adapt(frame, missing="sum")
+    layer = TPrismLayer(source=source, vocabularies={"v": ["m", "n"]})
+    assert layer.adapt(frame, missing="sum").symbols("B") == ["m", "n"]
 
 
 def test_a_graph_that_was_always_empty():
