@@ -239,6 +239,22 @@ class Equations:
         return any(factor.kind == "subgoal" and factor.shifts for factor in factors)
 
     @cached_property
+    def unlearned(self) -> list[str]:
+        """The weights that no gradient reaches, as they only bear on what a `top/3` chooses."""
+        left = set(self.node_kinds[self.roots[self.roots >= 0]].tolist())
+        reached = set(left)
+        while left:
+            factors = (x for term in self.kinds[left.pop()].products for x in term.factors)
+            new = {x.number for x in factors if x.kind == "subgoal" and x.has_value} - reached
+            left, reached = left | new, reached | new
+        by_kind = [
+            {x.name for term in kind.products for x in term.factors if x.kind == "tensor"}
+            for kind in self.kinds
+        ]
+        names = set[str]().union(*by_kind).difference(*(by_kind[n] for n in reached))
+        return sorted(name for name in names if not self.layout.tensors[name].constant)
+
+    @cached_property
     def root_kind(self) -> Kind | None:
         proved = self.roots[self.roots >= 0]
         return self.kinds[self.node_kinds[proved[0]]] if len(proved) else None

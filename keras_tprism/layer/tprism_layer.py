@@ -218,7 +218,7 @@ class TPrismLayer(ProgramLayer):
             shape = output_shape(self.program, {slot: ops.shape(x) for slot, x in dense.items()})
             return ops.zeros((rows, *shape), self._output_dtype)
         self._watch.check(self.program)
-        self._warn_of_fit()
+        self._warn_of_fit(training)
         if table is not None and not in_symbolic_scope():
             self._numbering.check(self.program, xp.is_concrete(table))
         if table is not None and len(table.shape) == 1:
@@ -237,7 +237,14 @@ class TPrismLayer(ProgramLayer):
             self.add_loss(loss)
         return output
 
-    def _warn_of_fit(self) -> None:
+    def _warn_of_fit(self, training: bool) -> None:
+        if training and self.trainable and (names := self.program.equations.unlearned):
+            warnings.warn(
+                f"Training cannot learn {', '.join(names)}: only top/3 reads "
+                f"{'them' if names[1:] else 'it'}, and that passes no gradient. Multiply by the "
+                "goal of top/3 too, as in top(K, X, score(X)), score(X).",
+                stacklevel=1,
+            )
         if self._objective is not None and has_sample_weights():
             warnings.warn(
                 f"sample_weight and class_weight do not reach the loss of the layer '{self.name}'. "

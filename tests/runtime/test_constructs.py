@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import keras
@@ -116,7 +117,7 @@ def recursive_results():
     return [x.tolist() for x in (values, scores, weights["k"] - layer.get_tensor("k"))]
 
 
-@pytest.mark.filterwarnings("ignore:Gradients do not exist")  # Only top/3 reads v.
+@pytest.mark.filterwarnings("ignore:Gradients do not exist", "ignore:Training cannot learn v")
 @pytest.mark.parametrize(
     "backend", ["tensorflow", *(pytest.param(x, marks=pytest.mark.slow) for x in ("jax", "torch"))]
 )
@@ -163,6 +164,30 @@ def test_a_goal_that_top_drops_spoils_no_gradient():
     model.compile(keras.optimizers.SGD(1.0), loss=lambda _, output: output)
     model.train_on_batch(layer.encode([1]), np.zeros(1))
     np.testing.assert_allclose(layer.get_tensor("w"), [1, 2.25])
+
+
+@pytest.mark.parametrize("among", ["member(X,[b,c])", "edge(N,X)"], ids=["searched", "joined"])
+@pytest.mark.parametrize(
+    ("also", "unlearned"), [("", ["u"]), (", s(N,X)", []), (", attention(s(N,X))", [])]
+)
+def test_training_warns_of_the_weights_that_only_a_top_reads(among, also, unlearned):
+    source = f"""
+        p(N) :- top(2, X, s(N,X)), tensor(v(X),[]){also}.
+        s(N,X) :- N \\= z, {among}, tensor(u(X),[]), tensor(fixed,[]).
+    """
+    facts = {"edge": [("a", "b"), ("a", "c")]} if "edge" in among else None
+    layer = TPrismLayer(source=source, facts=facts, tensors={"fixed": 2.0}).adapt(["a"])
+    model, rows = keras.Sequential([layer]), layer.encode(["a"])
+    model.compile(keras.optimizers.SGD(1.0), loss=lambda _, output: output)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.predict_on_batch(rows)
+        assert not any("top/3" in str(x.message) for x in caught)
+        before = {name: layer.get_tensor(name) for name in "uv"}
+        model.train_on_batch(rows, np.zeros(1))
+    assert [x for x in before if (before[x] == layer.get_tensor(x)).all()] == unlearned
+    said = {str(x.message).split(":")[0] for x in caught if "top/3" in str(x.message)}
+    assert said == {f"Training cannot learn {name}" for name in unlearned}
 
 
 def test_a_saved_model_keeps_its_constructs(tmp_path):
