@@ -1,15 +1,16 @@
-"""The contraction plan, as recorded from a real call."""
+"""The plan of joins and contractions, as recorded from a real call."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from keras import ops
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.errors import DataError
-from keras_tprism.runtime.batch import Opening, PlanLog
+from keras_tprism.inspection.text import is_written
+from keras_tprism.runtime.batch import JoinLog, Opening, PlanLog
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, Operand
 
@@ -21,10 +22,12 @@ class Plan:
     """`clauses` pairs each clause's head with its steps, in the order in which they run.
 
     `fallback` names the clause for which facts are searched by Prolog and not joined, if they are.
+    `joins` has the bodies that join several goals, each as a clause with those in the order taken.
     """
 
     clauses: list[tuple[str, list[Step]]]
     fallback: str | None = None
+    joins: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -48,13 +51,14 @@ class Plan:
             ids[slot] = ops.convert_to_tensor(np.arange(rows) % len(compiled.goals), "int32")
         shapes = {x: [n or _USUAL_LENGTH for n in shape] for x, shape in compiled.inputs.items()}
         inputs = {slot: ops.zeros((rows, *shape)) for slot, shape in shapes.items()}
-        log: PlanLog = []
-        batch = replace(executable.batch(rows, ids, inputs), plans=log)
+        log, joins = PlanLog(), JoinLog()
+        batch = replace(executable.batch(rows, ids, inputs), plans=log, joins=joins)
         evaluator.start(batch).output(executable.ring, opening)
         # A recursive clause is run for each round and then for all of them, which is what counts.
         last = {id(product): n for n, (product, _) in enumerate(log)}
         kept = [x for n, x in enumerate(log) if not evaluator.in_rounds or last[id(x[0])] == n]
-        return cls([(x.rule.clause.head, steps) for x, steps in kept], compiled.fallback)
+        clauses = [(x.rule.clause.head, steps) for x, steps in kept]
+        return cls(clauses, compiled.fallback, _as_clauses(joins))
 
     @property
     def cost(self) -> int:
@@ -71,6 +75,8 @@ class Plan:
             return "[" + ",".join(label.lstrip("@$") for label in labels) + "]"
 
         lines = [f"The facts are searched, and not joined: {self.fallback}"] * bool(self.fallback)
+        lines += ["Goals are joined in this order:"] * bool(self.joins)
+        lines += [f"  {clause}" for clause in self.joins]
         for head, steps in self.clauses:
             work = [step for step in steps if step.inputs != (step.output,)]
             lines += [head] * bool(work)
@@ -81,3 +87,13 @@ class Plan:
         return "\n".join(
             [*lines, f"{self.cost:,} multiplications; largest result {self.largest:,}"]
         )
+
+
+def _as_clauses(joins: JoinLog) -> list[str]:
+    """Each order once, however many values of a counter it serves."""
+    clauses = []
+    for product, order in sorted(joins, key=lambda pair: pair[0].rule.clause.order):
+        atoms = [x.atom for x in order if is_written(x.atom.text)]
+        if len(atoms) > 1:
+            clauses.append(f"{product.rule.clause.head} :- {', '.join(x.text for x in atoms)}.")
+    return list(dict.fromkeys(clauses))

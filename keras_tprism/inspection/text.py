@@ -16,7 +16,7 @@ from keras_tprism.runtime.operators import REDUCING
 
 Indexed = tuple[str, tuple[str, ...]]
 
-_SAME_SIDES = re.compile(r"(\w+)=\1|true")  # What a join makes of a repeated variable.
+_SAME_SIDES = re.compile(r"(\w+)=\1|true")
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,11 @@ def equation_text(compiled: CompiledProgram) -> EquationText:
     return text
 
 
+def is_written(goal: str) -> bool:
+    """False for the test that a join makes of a repeated variable."""
+    return not _SAME_SIDES.fullmatch(goal)
+
+
 def with_variables(text: str, variables: tuple[str, ...]) -> str:
     """A label from the search, with the goal's variables in place of their placeholders."""
     text = re.sub(r"'\$slot'\((\d+)\)", lambda found: variables[int(found[1])], text)
@@ -146,7 +151,7 @@ def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
         factors,
         tuple(index for index in shown if index not in product.free),
         tuple(map(terms.show, rule.operators)),
-        tuple(guard for guard in guards if not _SAME_SIDES.fullmatch(guard)),
+        tuple(filter(is_written, guards)),
         rule.aggregate,
         rule.site if rule.aggregate != "sum" else min(attentions, default=None),
     )

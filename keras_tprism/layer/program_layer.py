@@ -172,7 +172,7 @@ class ProgramLayer(GrowingLayer):
     def plan(
         self, open: str | None = None, rows: int = 256, candidates: int | None = None
     ) -> inspection.Plan:
-        """The contractions of a batch of `rows` goals in order, with their cost.
+        """The joins and contractions of a batch of `rows` goals in order, with their cost.
 
         Args:
             open: A lookup variable to open to `candidates` values, by default all of them.

@@ -9,6 +9,7 @@ import keras
 
 from keras_tprism.equations.contraction_order import Step
 from keras_tprism.equations.form import Equations, InputAxis, Product
+from keras_tprism.equations.join_graph import Condition
 from keras_tprism.limits import Limits
 from keras_tprism.logic import terms
 from keras_tprism.logic.terms import Term
@@ -19,6 +20,9 @@ from keras_tprism.runtime.semirings import LOG, REAL, Real
 from keras_tprism.runtime.store import Store
 
 PlanLog = list[tuple[Product, list[Step]]]  # The contractions that were run, in order.
+JoinLog = list[
+    tuple[Product, tuple[Condition, ...]]
+]  # Each body's conditions, as they were joined.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ class Batch:
     opened: Sequence[int] = ()  # The slots that a loss will open once it has the goals' values.
     swapped: BySlot = field(default_factory=dict)  # Two `ids`: each is the other, halves swapped.
     plans: PlanLog | None = None
+    joins: JoinLog | None = None
     lengths: Mapping[InputAxis, Array] = field(default_factory=dict)  # Of the padded sequences.
     ranged: bool = False  # Whether `exp`, `log` and `reciprocal` keep the range of `LOG`.
 

@@ -58,6 +58,26 @@ def test_the_plan_names_the_clause_that_cannot_be_joined(clause, cause):
     assert clause.splitlines()[0] in plan
 
 
+@pytest.mark.parametrize(
+    ("opened", "order"),
+    [
+        (None, "edge(Y,Z), walk(K,X,Y)"),
+        ("X", "edge(Y,Z), walk(K,X,Y)"),
+        ("Z", "walk(K,X,Y), edge(Y,Z)"),
+    ],
+)
+def test_the_plan_shows_from_which_end_a_path_is_followed(opened, order):
+    source = """
+        p(X,Z) :- walk(3,X,Z).
+        walk(0,X,X) :- scalar(1).
+        walk(L,X,Z) :- L > 0, K is L-1, walk(K,X,Y), edge(Y,Z).
+    """
+    ring = [(n, (n + 1) % 200) for n in range(200)]
+    plan = tp.TPrismLayer(source=source, facts={"edge": ring}).plan(opened, rows=2)
+    assert plan.joins == [f"walk(L,X,Z) :- {order}."]
+    assert plan.joins[0] in repr(plan)
+
+
 @pytest.mark.parametrize("negatives", [None, 3])
 def test_a_filtered_loss_leaves_out_the_other_true_answers(negatives):
     facts = [("a", "r", other) for other in "bcd"] + [("e", "r", "a")]

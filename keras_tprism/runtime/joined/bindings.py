@@ -79,6 +79,8 @@ class Bindings:
         bound = frozenset(self.columns).intersection(self.body.variables)
         order, left = self.context.order.of(self.body, bound), []
         assert order is not None
+        if (log := self.context.batch.joins) is not None:
+            log.append((self.body.product, order))
         for condition in order:
             complete = self.columns.keys() >= set(condition.variables.values())
             if isinstance(condition, Lookup):
