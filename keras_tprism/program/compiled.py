@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from keras_tprism.data.column_names import role_order
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive, why_no_symbols
 from keras_tprism.equations.form import (
     Declarations,
@@ -25,9 +26,17 @@ from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Column, Frames, Rows, row_name, streamed
 from keras_tprism.logic.graph import EMPTY, Goal, Graph, Ints, Role
-from keras_tprism.logic.terms import Term
+from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
-from keras_tprism.program.frames import column_ids, goal_columns, symbols_in, unproved
+from keras_tprism.program.frames import (
+    Triple,
+    column_ids,
+    goal_columns,
+    roles_told,
+    symbols_in,
+    unproved,
+    variables_of,
+)
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
 from keras_tprism.prolog import SearchResult, Source
@@ -108,6 +117,25 @@ class CompiledProgram:
         layout = self.layout
         weights = (tensor for tensor in layout.tensors.values() if not tensor.constant)
         return [x for x in weights if any(layout.vocabularies.get(a) is vocabulary for a in x.axes)]
+
+    @property
+    def triple(self) -> Triple:
+        """The columns of subject, relation and object: as the variables' names tell, or else in
+        that order. One name is enough only if the other two columns alone share their symbols."""
+        goal, variables = self.goal, variables_of(self.goal)
+        order = role_order(variables)
+        if order is None and goal.slots("lookup") == goal.columns:
+            told = roles_told(variables) or []
+            symbols = [self.vocabulary(goal.columns[n])[0] for n in told]
+            order = told if told and symbols[0] is symbols[2] is not symbols[1] else None
+        return Triple(*order) if order else Triple(0, 1, min(2, len(variables) - 1))
+
+    def without_inverses(self, slot: int) -> list[Term] | None:
+        """A column's own symbols, if it has the inverses of relations too."""
+        symbols = self.vocabulary(slot)[0]
+        if not self.declarations.inverse or symbols is not self.vocabulary(self.goal.columns[1])[0]:
+            return None
+        return [x for x in symbols.symbols or () if not isinstance(x, Struct)]
 
     def inverse_ids(self) -> Ints:
         """For each relation's id, that of its inverse."""

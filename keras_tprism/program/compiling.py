@@ -14,6 +14,7 @@ from keras_tprism.equations.join_order import obstacle
 from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.facts import with_inverses
+from keras_tprism.program.frames import variables_of
 from keras_tprism.prolog import SearchResult, Source
 
 _MOST_SPARE_ENTRIES = 2**26
@@ -43,6 +44,7 @@ def compile_program(
             if answer.graph.joins:
                 program = _joined(source, asked, declarations, answer)
                 _warn_of_spelling(answer)
+                _warn_of_order(program)
                 return program
         except ProgramError as error:
             fallback = error
@@ -58,6 +60,7 @@ def compile_program(
         raise ProgramError(f"the goal {answer.goal.text} has no proof.", source.name)
     program = _derived(source, asked, declarations, answer, fallback)
     _warn_of_spelling(answer)
+    _warn_of_order(program)
     return program
 
 
@@ -145,6 +148,16 @@ def _warn_of_spelling(answer: SearchResult) -> None:
     ]
     for doubt in answer.slips or unused:
         warnings.warn(doubt, stacklevel=4)
+
+
+def _warn_of_order(program: CompiledProgram) -> None:
+    if program.declarations.inverse and not program.triple.in_order:
+        names = variables_of(program.goal)
+        warnings.warn(
+            f"inverse=True swaps {names[0]} with {names[2]}, and inverts {names[1]}. Write the "
+            f"arguments of {program.goal.text} in the order subject, relation, object.",
+            stacklevel=4,
+        )
 
 
 def _check_goal(

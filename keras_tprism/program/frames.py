@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,22 @@ from keras_tprism.logic.terms import ANY, Term, is_ground
 from keras_tprism.logic.vocabulary import Vocabulary
 
 Order: TypeAlias = list[int]
+
+
+class Triple(NamedTuple):
+    """The positions of a goal's columns, by role. A goal of two columns has only its `ends`."""
+
+    subject: int
+    relation: int
+    object: int
+
+    @property
+    def ends(self) -> list[int]:
+        return [self.subject, self.object]
+
+    @property
+    def in_order(self) -> bool:
+        return (self.subject, self.relation) == (0, 1)
 
 
 def variables_of(goal: Goal) -> list[str]:
@@ -35,17 +51,18 @@ def columns_named(goal: Goal, labels: Iterable[Hashable]) -> Order | None:
         folded, wanted = list(map(fold, variables)), list(map(fold, names))
         if len(set(folded)) == len(folded) and len(set(wanted) & set(folded)) == len(names):
             return [folded.index(name) for name in wanted]
-    places, roles = _plain_roles(variables[:3]), _roles_named(names[:3])
+    places, roles = roles_told(variables[:3]), _roles_named(names[:3])
     if places is None or roles is None:
         return None
     return [places[role] for role in roles] + list(range(3, len(names)))
 
 
-def _plain_roles(variables: list[str]) -> Order | None:
+def roles_told(variables: list[str]) -> Order | None:
     """The columns of subject, relation and object. `rel(X,R,Y)` tells them as `rel(H,T,R)` does."""
     if len(variables) == 3 and list(named := role_positions(variables)) == [1]:
-        first, second = (n for n in range(3) if n != named[1])
-        return [first, named[1], second]
+        relation = 1 if known_roles(variables[1:2]) else named[1]
+        first, second = (n for n in range(3) if n != relation)
+        return [first, relation, second]
     return role_order(variables)
 
 
@@ -70,6 +87,7 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
         )
     named = columns_named(goal, frame.columns)
     if named is not None:
+        _warn_of_a_person(goal, frame.columns, named)
         return frame if named == sorted(named) else frame.iloc[:, np.argsort(named)]
     labels = [str(label) for label in frame.columns]
     misplaced = any(x in variables and x != own for x, own in zip(labels, variables, strict=True))
@@ -80,6 +98,20 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
             stacklevel=2,
         )
     return frame
+
+
+def _warn_of_a_person(goal: Goal, labels: pd.Index, named: Order) -> None:
+    """Alone among a goal's variables, `P` may stand for a person as well as for a predicate."""
+    variables = variables_of(goal)
+    sole = [variables[x.position] for x in known_roles(variables)] == ["P"]
+    if sole and variables[1:2] != ["P"]:
+        label = str(labels[named.index(variables.index("P"))])
+        if label.casefold() != "p":
+            warnings.warn(
+                f"P of {goal.text} is taken for the relation, and gets the column {label!r}. If "
+                "that is not meant, rename P, or name the columns as the variables.",
+                stacklevel=3,
+            )
 
 
 def goal_columns(

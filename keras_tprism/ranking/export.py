@@ -16,7 +16,7 @@ import tensorflow as tf
 
 from keras_tprism.errors import TPrismError
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.logic.terms import Struct, readable
+from keras_tprism.logic.terms import readable
 from keras_tprism.ranking.scoring import layer_of
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.keras_internals import on_export
@@ -174,12 +174,10 @@ class Names:
         return {f"top_{goal.variables[slot]}": (self._top(slot), signature) for slot in slots}
 
     def _top(self, slot: int) -> Callable:
-        executable, goal = self._executable, self._goal
-        symbols = executable.program.vocabulary(slot)[0].symbols
-        # The inverses of relations are no answers.
+        executable = self._executable
         candidates = np.arange(len(self._names[slot]), dtype=np.int32)
-        if symbols and executable.program.declarations.inverse and slot == goal.columns[1]:
-            candidates = candidates[[not isinstance(x, Struct) for x in symbols]]
+        if answers := executable.program.without_inverses(slot):
+            candidates = executable.program.vocabulary(slot)[0].ids(answers).astype(np.int32)
 
         def top(rows: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:
             scores = executable.scores(self.encode(rows, slot), slot, tf.constant(candidates))

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from keras_tprism.data.column_names import role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Rows, Tables, as_frame, frames_of
-from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term
 from keras_tprism.program.arguments import chosen
+from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.facts import share_among_facts
-from keras_tprism.program.frames import in_goal_order, variables_of
+from keras_tprism.program.frames import in_goal_order
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Block, Scorer, layer_of
 
@@ -56,7 +55,7 @@ class Ranking:
         frame = in_goal_order(goal, given)
         usable = compiled.encoded(frame, zeros=True, strict=not drop)[2]
         self.frame, self.dropped = frame[usable], int((~usable).sum()) if drop else None
-        self._given = given[usable]
+        self._given, self._relation = given[usable], compiled.triple.relation
         if self.dropped:
             warnings.warn(
                 f"Dropped {self.dropped} of {len(frame)} rows with unknown symbols.", stacklevel=3
@@ -73,7 +72,7 @@ class Ranking:
         among = listed(candidates)
         self._symbols = symbols = Symbols(compiled, self.frame, among)
         own, prepared = symbols.rows(symbols.queries), {}
-        for name, slot in _sides(goal, side).items():
+        for name, slot in _sides(compiled, side).items():
             column = goal.columns.index(slot)
             scorer = Scorer(layer, slot, among and symbols.distinct(column, among))
             answers = KnownAnswers(symbols, column, scorer.symbols)
@@ -135,8 +134,7 @@ class Ranking:
 
     def by_value(self, ranks: pd.DataFrame, column: int | None = None) -> pd.DataFrame:
         """The metrics of `ranks` for each value of a column, by default the relation."""
-        if column is None:
-            column = (role_order(variables_of(self._symbols.goal)) or [0, 1])[1]
+        column = self._relation if column is None else column
         cells = self._symbols.queries[column]
         ids = self._symbols.ids(column % len(self._symbols.queries), cells.values)[cells.codes]
         keys = self.frame.iloc[:, column]
@@ -162,12 +160,11 @@ def _no_rivals(
     return at[inside], places[inside]
 
 
-def _sides(goal: Goal, side: str | Sequence[str]) -> dict[str, int]:
-    columns = goal.columns
+def _sides(program: CompiledProgram, side: str | Sequence[str]) -> dict[str, int]:
+    goal, columns = program.goal, program.goal.columns
     if not columns:
         raise DataError(f"The goal {goal.text} has no column to rank.")
-    roles = role_order(variables_of(goal)) or (0, 1, min(2, len(columns) - 1))
-    head, tail = columns[roles[0]], columns[roles[2]]
+    head, tail = (columns[n] for n in program.triple.ends)
     if side == "both":
         if labels := goal.slots("label"):
             return {"tail": labels[-1]}
@@ -219,10 +216,10 @@ def evaluate_by_relation(
     rows: Rows,
     known: Tables = None,
     *,
-    column: int = 1,
+    column: int | None = None,
     **options: Unpack[RankingOptions],
 ) -> pd.DataFrame:
-    """`evaluate` for each value of the goal's `column`, with its number of rows."""
+    """`evaluate` for each relation, or each value of another `column`, with its number of rows."""
     ranking = Ranking(model, rows, known, **options)
     return ranking.by_value(ranking.ranks(), column)
 

@@ -17,7 +17,7 @@ from keras_tprism.layer import TPrismLayer
 from keras_tprism.limits import Limits
 from keras_tprism.logic.columns import QUERY
 from keras_tprism.logic.graph import Ints
-from keras_tprism.logic.terms import Struct, Term
+from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.batch import PlanLog
@@ -78,8 +78,7 @@ class Scorer:
             return
         vocabulary, bound = compiled.vocabulary(slot)
         bound = bound or shape[0]
-        if candidates is None and compiled.declarations.inverse and self.column == 1:
-            candidates = [x for x in vocabulary.symbols or () if not isinstance(x, Struct)]
+        candidates = compiled.without_inverses(slot) if candidates is None else candidates
         if candidates is None:
             self.symbols = Vocabulary(count=bound) if vocabulary.symbols is None else vocabulary
             self._ids = np.arange(self.symbols.count or 0, dtype=np.int32)

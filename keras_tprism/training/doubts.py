@@ -32,6 +32,16 @@ def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
         )
 
 
+def warn_of_order(layer: TPrismLayer) -> None:
+    program, names = layer.program, list(layer.roles)
+    if set(layer.roles.values()) == {"lookup"} and not program.triple.in_order:
+        warnings.warn(
+            f"The relations of {layer.goal} get no inverses, which usually help. For those, write "
+            f"the arguments in the order {', '.join(names[n] for n in program.triple)}.",
+            stacklevel=_USER,
+        )
+
+
 def warn_of_copies(rows: pd.DataFrame, valid: pd.DataFrame) -> None:
     if valid.empty:
         return

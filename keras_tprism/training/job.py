@@ -22,7 +22,7 @@ from keras_tprism.layer import TPrismLayer
 from keras_tprism.layer.inputs import check_program
 from keras_tprism.logic.columns import Rows, as_frame, columns_of, frames_of, streamed
 from keras_tprism.logic.graph import Goal
-from keras_tprism.program.frames import in_goal_order
+from keras_tprism.program.frames import Triple, in_goal_order
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training import doubts
 from keras_tprism.training.layer_factory import MADE_OF, LayerFactory, entities_in, fingerprint
@@ -97,11 +97,12 @@ class TrainingJob:
         valid = valid if valid is None or valid is False else _checked(goal, valid)
         parts = parts_of(layer.program)
         profile = factory.profile(triples)
-        rows, held = _parts(
-            triples, valid, seed, _MOST_HELD if parts or not profile.network else _FEW_HELD
-        )
+        most = _MOST_HELD if parts or not profile.network else _FEW_HELD
+        rows, held = _parts(triples, valid, profile.triple, seed, most)
         doubts.warn_of_backend(layer)
         doubts.warn_of_columns(layer, triples)
+        if "inverse" not in given:
+            doubts.warn_of_order(layer)
         if valid is not None and factory.triples_as is None:  # Ranking warns of hidden facts.
             doubts.warn_of_copies(rows, held)
         more = [frame for each in frames_of(vocabulary) for frame in streamed(each)]
@@ -112,7 +113,7 @@ class TrainingJob:
 
     @cached_property
     def entities(self) -> int:
-        return entities_in(self.rows)
+        return entities_in(self.rows, self.profile.triple)
 
     @cached_property
     def settings(self) -> Settings:
@@ -187,7 +188,8 @@ class TrainingJob:
             parts = [with_turned(layer, part) for part in parts]
             settings = replace(settings, batch_size=2 * settings.batch_size)
         rows, own = np.concatenate(parts), len(parts[0])
-        subjects, held = rows[:, 0] if settings.neighbourhoods else None, len(rows) - own
+        subjects = rows[:, self.profile.triple.subject] if settings.neighbourhoods else None
+        held = len(rows) - own
         return rows, Schedule.of(settings, self.seed, own, held, subjects, self.validation_cost)
 
     def lengthening(self, layer: TPrismLayer, popularity: float) -> Callable[[], None]:
@@ -215,10 +217,10 @@ class TrainingJob:
 
     def describe(self) -> None:
         """Says what was read, so that a misread file shows at once, and where the run is."""
-        rows = self.rows if self.returned is None else self.returned
-        counts = f"{len(rows):,} facts, {entities_in(rows):,} entities"
+        rows, triple = self.rows if self.returned is None else self.returned, self.profile.triple
+        counts = f"{len(rows):,} facts, {entities_in(rows, triple):,} entities"
         if rows.shape[1] > 2:
-            counts += f" and {rows.iloc[:, 1].nunique():,} relations"
+            counts += f" and {rows.iloc[:, triple.relation].nunique():,} relations"
         example = ", ".join(map(repr, rows.iloc[:1].to_numpy(object)[0]))
         self.progress.say(f"Read {counts}. The first is ({example}).")
         if name := self.factory.triples_as:
@@ -261,7 +263,11 @@ def _checked(goal: Goal, rows: Rows) -> pd.DataFrame:
 
 
 def _parts(
-    triples: pd.DataFrame, valid: pd.DataFrame | Literal[False] | None, seed: int, most: int
+    triples: pd.DataFrame,
+    valid: pd.DataFrame | Literal[False] | None,
+    triple: Triple,
+    seed: int,
+    most: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows to train on, and those to validate on."""
     if valid is False:
@@ -270,7 +276,7 @@ def _parts(
         return triples, valid
     size = min(round(_HELD_SHARE * len(triples)), most)
     numbered = triples.set_axis(range(triples.shape[1]), axis=1).reset_index(drop=True)
-    shared = [0, 2] if triples.shape[1] > 2 else [0]
+    shared = triple.ends if triples.shape[1] > 2 else [0]
     rows, held, _ = split(numbered, size, 0, seed=seed, entity_columns=shared, shrink=True)
     if len(held) >= _FEWEST_HELD:
         return triples.iloc[rows.index], triples.iloc[held.index]

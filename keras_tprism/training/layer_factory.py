@@ -17,6 +17,7 @@ from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame
 from keras_tprism.losses import SampledSoftmax, SamplingLoss
+from keras_tprism.program.frames import Triple
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.program_profile import (
@@ -120,9 +121,9 @@ class LayerFactory:
             return ProgramProfile.of(self.plain(train).adapt(train))
         profile = ProgramProfile.of(layer.adapt(sample))
         if not profile.network:
-            ends = train.iloc[:, [0, min(2, train.shape[1] - 1)]].to_numpy()
+            ends = train.iloc[:, profile.triple.ends].to_numpy()
             loops = bool(np.mean(ends[:, 0] == ends[:, 1]) > _FEW_LOOPS)
-            relations = train.iloc[:, 1].nunique() if profile.relation else 0
+            relations = train.iloc[:, profile.triple.relation].nunique() if profile.relation else 0
             invertible = profile.invertible and not _two_kinds(layer, ends)
             return replace(profile, loops=loops, relations=relations, invertible=invertible)
         inverse, start = profile.invertible, _initializers(profile, 1.0, 0)
@@ -148,7 +149,7 @@ class LayerFactory:
             penalty = N3(settings.regularization, profile.complex_axis)
         negatives = (
             None
-            if profile.network and settings.negatives >= entities_in(train)
+            if profile.network and settings.negatives >= entities_in(train, profile.triple)
             else settings.negatives
         )
         corrupt = list(profile.answers)
@@ -201,8 +202,8 @@ def _stand_in(width: int, row: pd.DataFrame | None) -> pd.DataFrame:
     return pd.DataFrame([["a"] * width])
 
 
-def entities_in(rows: pd.DataFrame) -> int:
-    return len(pd.unique(rows.iloc[:, [0, min(2, rows.shape[1] - 1)]].to_numpy().ravel()))
+def entities_in(rows: pd.DataFrame, triple: Triple) -> int:
+    return len(pd.unique(rows.iloc[:, triple.ends].to_numpy().ravel()))
 
 
 def _initializers(

@@ -22,7 +22,7 @@ def lengthening(
     of `facts`. The factors' geometric mean is 1, so scores keep their scale."""
     program, rows, weights = layer.program, layer.encode(facts), layer.executable().store.weights
     columns = dict[str, list[int]]()
-    for column in (0, 2):
+    for column in program.triple.ends:
         for table in program.tables_by(program.goal.columns[column]):
             if table.name in tables:
                 columns.setdefault(table.name, []).append(column)

@@ -12,6 +12,7 @@ from keras_tprism.equations.form import Equations, Factor, Layout, Tensor
 from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.program.frames import Triple
 from keras_tprism.runtime.batch import Opening, PlanLog
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Operand
 from keras_tprism.runtime.operators import dropout_rate
@@ -30,6 +31,7 @@ class ProgramProfile:
 
     Args:
         answers: The goal variables that are predicted, the object last.
+        triple: The columns of subject, relation and object.
         labelled: Whether the program itself scores every answer.
         invertible: Whether its relations can have inverses.
         multilinear: Whether a score is a sum of products, with no operator but dropout.
@@ -44,12 +46,13 @@ class ProgramProfile:
         shapes: Of each weight without a constraint. Of a table, that of one row.
         longest_key: The most symbols that a key of a table has.
         work_a_row: Of a network, the entries that its joins compute for a training row.
-        relation: The goal's second variable, if it is as cheap to rank as the answers are.
+        relation: The relation's variable, if it is as cheap to rank as the answers are.
         relations: How many values it has in the training rows.
         loops: Whether more than a few training rows have their subject as their object.
     """
 
     answers: tuple[str, ...]
+    triple: Triple
     labelled: bool
     invertible: bool
     multilinear: bool
@@ -85,11 +88,12 @@ class ProgramProfile:
         linear = multilinear and not any(rule.construct for rule in equations.graph.rules)
         weights = [x for x in layout.tensors.values() if not (x.constant or x.constraint)]
         plain = [x for x in tables if x.constraint is None]
-        invertible = list(roles.values())[:3] == ["lookup"] * 3
+        triple, lookups = layer.program.triple, list(roles.values())[:3] == ["lookup"] * 3
         return cls(
             answers,
+            triple,
             labelled,
-            invertible,
+            invertible=lookups and triple.in_order,
             multilinear=multilinear,
             degree=_degree(equations, {x.name for x in tables}),
             tables=tuple(x.name for x in plain),
@@ -100,8 +104,8 @@ class ProgramProfile:
             network=not (linear or labelled) and reaches(equations, list(roles).index(answers[-1])),
             shapes={x.name: layout.shape(x.axes[x.keys :]) for x in weights},
             longest_key=longest_key(layout),
-            relation=list(roles)[1]
-            if invertible and linear and not equations.graph.joins
+            relation=list(roles)[triple.relation]
+            if lookups and linear and not equations.graph.joins
             else None,
         )
 
@@ -146,9 +150,16 @@ def _answers(layer: TPrismLayer) -> tuple[str, ...]:
     roles = layer.roles
     names = list(roles)
     labels = [name for name in names if roles[name] == "label"]
+    if labels and layer.program.equations.root_kind and not layer.program.equations.root_kind.axes:
+        unused = labels[-1]
+        raise ProgramError(
+            f"the program never uses argument {names.index(unused) + 1} of {layer.goal}. That "
+            "makes it a label, but the goal has no free index with a score for each of its "
+            f"values. Use {unused} in a clause, or drop it from the goal and from the rows."
+        )
     if labels:
         return (labels[-1],)
-    ends = dict.fromkeys([names[0], names[min(2, len(names) - 1)]])
+    ends = dict.fromkeys(names[n] for n in layer.program.triple.ends)
     answers = tuple(name for name in ends if roles[name] == "lookup")
     if not answers:
         raise ProgramError(

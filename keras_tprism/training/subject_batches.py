@@ -41,6 +41,7 @@ class Neighbourhoods(keras.utils.PyDataset):
         rows = with_turned(layer, rows) if layer.program.declarations.inverse else rows
         self._rows, self._size, self._random = rows, batch_size, np.random.default_rng(seed)
         self._group = getattr(layer.loss, "group_size", 1)
+        self._subjects = rows[:, layer.program.triple.subject]
         self.on_epoch_end()
 
     def __len__(self) -> int:
@@ -50,7 +51,7 @@ class Neighbourhoods(keras.utils.PyDataset):
         return (self._rows[self._order[number * self._size : (number + 1) * self._size]],)
 
     def on_epoch_end(self) -> None:
-        self._order = by_subject(self._rows[:, 0], self._group, self._random)
+        self._order = by_subject(self._subjects, self._group, self._random)
 
 
 def with_turned(layer: TPrismLayer, rows: np.ndarray) -> np.ndarray:

@@ -63,7 +63,8 @@ def train_on_cluster(
     for file in files if restart else ():
         file.unlink(missing_ok=True)
     job = _settled_by_first(peers, job, output, fingerprint)
-    entities = [table.name for table in layer.program.tables_by(layer.program.goal.columns[0])]
+    subject = layer.program.goal.columns[job.profile.triple.subject]
+    entities = [table.name for table in layer.program.tables_by(subject)]
     del layer
     keras.utils.set_random_seed(job.seed)
     with distribution(entities if split_table else None).scope():

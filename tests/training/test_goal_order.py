@@ -1,0 +1,95 @@
+"""Goals whose subject, relation and object stand in another order, or are not all used."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import keras_tprism as tp
+
+FACTS = pd.DataFrame(
+    [
+        (f"p{a}", relation, f"p{b}")
+        for a in range(40)
+        for b in range(40)
+        for step, relation in enumerate(["knows", "follows", "avoids"])
+        if a != b and b // 4 == (a // 4 + step) % 10
+    ],
+    columns=["subject", "relation", "object"],
+)
+QUICK = {"index_ranges": {"i": 8}, "epochs": 2, "verbose": False}
+
+
+def distmult(arguments, subject="S", relation="R", object_="O"):
+    factors = f"tensor(e({subject}),[i]), tensor(r({relation}),[i]), tensor(e({object_}),[i])"
+    return f"rel({arguments}) :- {factors}."
+
+
+def mrr_by_hand(layer, rows):
+    e, r = layer.embeddings("e"), layer.embeddings("r")
+    true, ranks = set(FACTS.itertuples(index=False, name=None)), []
+    for s, relation, o in rows[FACTS.columns].to_numpy():
+        tails, heads = [(s, relation, x) for x in e.index], [(x, relation, o) for x in e.index]
+        for given, answer, facts in ((s, o, tails), (o, s, heads)):
+            scores = e @ (e.loc[given] * r.loc[relation])
+            rivals = scores[[fact not in true for fact in facts]]
+            ranks.append(1 + (rivals > scores[answer]).sum())
+    return np.mean(1 / np.array(ranks))
+
+
+@pytest.mark.parametrize(
+    ("source", "advice"),
+    [
+        (distmult("R,S,O"), "S, R, O"),
+        (distmult("S,O,R"), "S, R, O"),
+        (distmult("X,Y,R", "X", "R", "Y"), "X, R, Y"),
+    ],
+)
+def test_training_predicts_subjects_and_objects_wherever_they_stand(source, advice, capsys):
+    options = QUICK | {"verbose": True, "refit": False, "popularity": 0.05, "neighbourhoods": True}
+    with pytest.warns(UserWarning, match=f"no inverses.*in the order {advice}"):
+        run = tp.train(None, FACTS, source=source, **options)
+    layer = run.model.layers[0]
+    assert "40 entities and 3 relations" in capsys.readouterr().err
+    assert (run.settings.inverse, run.settings.negatives) == (False, 40)
+    assert list(layer.loss.corrupt) == advice.split(", ")[::2]
+    expected = mrr_by_hand(layer, run.valid)
+    assert run.best["val_mrr"] == pytest.approx(expected)
+    assert tp.evaluate(layer, run.valid, FACTS)["mrr"] == pytest.approx(expected)
+    assert list(tp.evaluate_by_relation(layer, FACTS).index) == ["avoids", "follows", "knows"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("names", ["P,R,Q", "P,A,Q", "A,B,Type"])
+def test_a_name_that_only_sounds_like_a_relation_moves_no_side(names):
+    layer = tp.TPrismLayer(source=distmult(names, *names.split(",")), index_ranges={"i": 8})
+    rows = FACTS[::20].to_numpy()
+    found = tp.evaluate(layer.adapt(FACTS.to_numpy()), rows, FACTS.to_numpy())
+    assert found["mrr"] == pytest.approx(mrr_by_hand(layer, FACTS[::20]))
+
+
+def test_columns_named_by_role_reach_a_person_called_p_or_warn():
+    def adapted(names):
+        layer = tp.TPrismLayer(source=distmult(names, *names.split(",")), index_ranges={"i": 8})
+        return layer.adapt(FACTS)
+
+    assert len(adapted("P,R,Q").symbols("R")) == 3
+    with pytest.warns(UserWarning, match="P of .* gets the column 'relation'"):
+        adapted("P,A,Q")
+
+
+def test_inverses_warn_of_a_relation_that_is_not_second():
+    with pytest.warns(UserWarning, match="swaps S with R, and inverts O"):
+        tp.TPrismLayer(source=distmult("S,O,R"), index_ranges={"i": 8}, inverse=True)
+
+
+def test_an_unused_relation_is_refused_with_its_cure():
+    source = "rel(S,_,O) :- tensor(e(S),[i]), tensor(e(O),[i])."
+    with pytest.raises(tp.ProgramError, match=r"never uses argument 2.*drop it from the goal"):
+        tp.train(None, FACTS, source=source, **QUICK)
+
+
+def test_inverses_are_no_answers_where_entities_and_relations_share_a_table():
+    source = "rel(S,R,O) :- tensor(e(S),[i]), tensor(e(R),[i]), tensor(e(O),[i])."
+    layer = tp.TPrismLayer(source=source, index_ranges={"i": 8}, inverse=True).adapt(FACTS)
+    answers = tp.predict(layer, "rel(p1, knows, X)", k=999)["O"]
+    assert set(answers) == set(FACTS.to_numpy().ravel())
