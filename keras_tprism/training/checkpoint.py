@@ -105,7 +105,7 @@ class Checkpoint:
             with open(self.path, "rb") as file, np.load(file) as saved:
                 fingerprint, *facts = json.loads(saved["notes"].item())
                 if fingerprint != self._fingerprint:
-                    return self._afresh("is of another program, data or settings")
+                    return self._afresh("is of another program, data, settings or backend")
                 values = [saved[f"variable_{n}"] for n in range(len(variables))]
                 count = sum(name.startswith("best_") for name in saved.files)
                 weights = [saved[f"best_{n}"] for n in range(count)]

@@ -25,7 +25,8 @@ from keras_tprism.logic.graph import Goal
 from keras_tprism.program.frames import Triple, in_goal_order
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training import doubts
-from keras_tprism.training.layer_factory import MADE_OF, LayerFactory, entities_in, fingerprint
+from keras_tprism.training.fingerprint import fingerprint
+from keras_tprism.training.layer_factory import MADE_OF, LayerFactory, entities_in
 from keras_tprism.training.parts import Part, parts_of
 from keras_tprism.training.popularity import lengthening
 from keras_tprism.training.program_profile import SUM_OF_PRODUCTS, ProgramProfile
@@ -228,7 +229,8 @@ class TrainingJob:
         self.progress.say(f"Device: {_device()}, with {keras.backend.backend()}.")
 
     def fingerprint(self, layer: TPrismLayer) -> str:
-        return fingerprint(layer, self.settings, [self.rows, self.valid])
+        operators = self.factory.options.get("operators") or {}
+        return fingerprint(layer, operators, self.settings, [self.rows, self.valid])
 
 
 def _device() -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import keras
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import ProgramError, UnknownPredicate
@@ -217,32 +215,3 @@ def _initializers(
         }
     normal = {x: keras.initializers.RandomNormal(0.0, n, seed) for x, n in deviations.items()}
     return {"*": keras.initializers.GlorotUniform(seed=seed), **normal}
-
-
-def fingerprint(layer: TPrismLayer, settings: Settings, frames: Sequence[pd.DataFrame]) -> str:
-    """Differs between any two runs, unless they differ only in when they stop."""
-    compiled, config = layer.program, layer.get_config()
-    described = [
-        replace(settings, epochs=1, patience=1, minutes=None),
-        compiled.source.sources,
-        compiled.declarations.constraints,
-        layer.goal,
-        keras.backend.backend(),
-        compiled.layout.sizes,
-        [tuple(weight.shape) for weight in layer.variables],
-        [vocabulary.digest for vocabulary in compiled.layout.vocabularies.values()],
-        {**(config["loss"]["config"]), "name": config["loss"]["class_name"]},
-        [config[name] for name in ("regularizer", "semiring", "seed")],
-    ]
-    arrays: list[np.ndarray] = [
-        pd.util.hash_pandas_object(x.astype(str), index=False).to_numpy() for x in frames
-    ]
-    arrays += [relation.codes for relation in compiled.declarations.facts.values()]
-    arrays += [
-        np.asarray(x.data if sparse.issparse(x) else x)
-        for x in compiled.declarations.constants.values()
-    ]
-    digest = hashlib.sha256(repr([*described, [array.shape for array in arrays]]).encode())
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()

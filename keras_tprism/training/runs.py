@@ -38,13 +38,12 @@ class Outcome:
 
 def settled(job: TrainingJob, path: FilePath | None) -> TrainingJob:
     """The job with the settings that trials choose, or that they chose for the run in `path`."""
-    if not job.searched:
-        return job
-    if path is not None and (noted := Checkpoint.choice_in(path)):
+    noted = None if path is None else Checkpoint.choice_in(path)
+    if noted and (job.searched or noted[1].keys() - job.given.keys()):
         earlier = replace(job, chosen=noted[1])
         if earlier.fingerprint(as_model(earlier.layer()).layers[0]) == noted[0]:
             return earlier
-    return replace(job, chosen=chosen_by_trials(job))
+    return replace(job, chosen=chosen_by_trials(job)) if job.searched else job
 
 
 def run(

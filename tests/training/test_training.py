@@ -204,7 +204,7 @@ def test_a_checkpoint_of_other_data_is_not_resumed(tmp_path, monkeypatch):
     interrupt_round(monkeypatch, 2)
     options = {"checkpoint": tmp_path / "state", **SMALL}
     tp.train("distmult.pl", FACTS, False, **options)
-    with pytest.warns(UserWarning, match="another program, data or settings"):
+    with pytest.warns(UserWarning, match="another program, data, settings or backend"):
         tp.train("distmult.pl", FACTS[1:], False, **options)
     (tmp_path / "state").write_bytes((tmp_path / "state").read_bytes()[:-99])
     with pytest.raises(tp.TPrismError, match="state is damaged"):
