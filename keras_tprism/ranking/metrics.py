@@ -216,10 +216,10 @@ def evaluate_by_relation(
     rows: Rows,
     known: Tables = None,
     *,
-    column: int | None = None,
+    column: int = 1,
     **options: Unpack[RankingOptions],
 ) -> pd.DataFrame:
-    """`evaluate` for each relation, or each value of another `column`, with its number of rows."""
+    """`evaluate` for each value of the goal's `column`, with its number of rows."""
     ranking = Ranking(model, rows, known, **options)
     return ranking.by_value(ranking.ranks(), column)
 

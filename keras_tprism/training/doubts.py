@@ -1,18 +1,25 @@
-"""Warns of a job that will run, but hardly as its user means it to."""
+"""Warns of a job that runs, but hardly as its user means it to."""
 
 from __future__ import annotations
 
+import math
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import keras
+import numpy as np
 import pandas as pd
 
 from keras_tprism.data.doubts import JUDGED_ROWS, misplaced_relation
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.logic.columns import row_name
 from keras_tprism.program.frames import columns_named
+from keras_tprism.training.settings import Settings
 
-_FEW_COPIES, _SAMPLED = 0.1, 200
-_USER = 4  # Above these come `TrainingJob.of` and `train`.
+_FEW_COPIES, _FEW_STRANGERS, _SAMPLED = 0.1, 0.2, 200
+_LOW_MRR = 0.02
+_USER = 4  # Above these come `TrainingJob.of` or `run`, and `train`.
 
 
 def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
@@ -62,5 +69,44 @@ def warn_of_backend(layer: TPrismLayer) -> None:
         warnings.warn(
             "JAX compiles a program that joins facts anew for nearly every batch, so one step can "
             "take a minute. Set KERAS_BACKEND to tensorflow or torch.",
+            stacklevel=_USER,
+        )
+
+
+def warn_of_idle_settings(given: Mapping[str, Any], settings: Settings, entities: int) -> None:
+    """Of those that the user gave, and that only a sample of negatives has a use for."""
+    for name in ("in_group", "reflexive"):
+        if given.get(name) and settings.negatives >= entities:
+            warnings.warn(
+                f"`{name}` has no effect, as every entity is a negative. Pass fewer `negatives`.",
+                stacklevel=_USER,
+            )
+
+
+def warn_of_strangers(layer: TPrismLayer, rows: np.ndarray, valid: pd.DataFrame) -> None:
+    """Of entities whose weights are in none of the encoded training `rows`."""
+    program, goal = layer.program, layer.program.goal
+    if valid.empty or program.declarations.facts or "structural" in goal.roles:
+        return
+    symbols = {n: program.vocabulary(goal.columns[n])[0] for n in program.triple.ends}
+    held, strange = layer.encode(valid), np.zeros(len(valid), bool)
+    for n in (n for n in symbols if program.weights_by(symbols[n])):
+        strange |= ~np.isin(held[:, n], rows[:, [m for m in symbols if symbols[m] is symbols[n]]])
+    if strange.mean() > _FEW_STRANGERS:
+        first = row_name(valid.index, int(strange.argmax()))
+        warnings.warn(
+            f"{strange.mean():.0%} of the validation rows, such as row {first!r}, have an entity "
+            "that is in no training row. Its weights are not learned, which lowers the MRR.",
+            stacklevel=_USER,
+        )
+
+
+def warn_of_guessing(mrr: float, entities: int, settings: Settings) -> None:
+    chance = (math.log(entities) + np.euler_gamma) / entities
+    if mrr < max(chance, min(2 * chance, _LOW_MRR)):
+        weaker = "a lower `regularization`, " * bool(settings.regularization)
+        warnings.warn(
+            f"The validation MRR of {mrr:.4f} is hardly above that of guessing, {chance:.4f}. Try "
+            f"{weaker}more time or another program.",
             stacklevel=_USER,
         )

@@ -109,6 +109,8 @@ class TrainingJob:
         more = [frame for each in frames_of(vocabulary) for frame in streamed(each)]
         job = cls(factory, profile, given, rows, held, more, seed, Progress(verbose))
         job = replace(job, parts=parts, returned=triples if valid is None and len(held) else None)
+        if "loss" not in options:
+            doubts.warn_of_idle_settings(given, job.settings, job.entities)
         minutes = job.settings.minutes or math.inf
         return replace(job, deadline=started + 60 * minutes * (1 - _SHARE_TO_SAVE))
 

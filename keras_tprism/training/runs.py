@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,6 +13,7 @@ import pandas as pd
 
 from keras_tprism.data.text import FilePath
 from keras_tprism.layer import TPrismLayer
+from keras_tprism.training import doubts
 from keras_tprism.training.checkpoint import Checkpoint
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import Loop, as_model
@@ -22,7 +22,6 @@ from keras_tprism.training.settings import Settings
 from keras_tprism.training.trials import chosen_by_trials
 
 _SHARE_STEPS, _SHARE_RATE = 150, 0.1
-_LOW_MRR = 0.02
 _NETWORK_TIME, _SHARES_TIME = 3, 0.4  # In a budget, beside 1 for embeddings.
 
 
@@ -56,6 +55,7 @@ def run(
     layer, settings = job.layer(), job.settings
     job.announce(layer)
     rows, schedule = job.scheduled(layer, settings)
+    doubts.warn_of_strangers(layer, rows, job.valid)
     finish = job.lengthening(layer, settings.popularity) if settings.popularity else None
     loop = kind(layer, rows, job.ranking(layer), schedule, job.progress, job.seconds_left(), finish)
     saved = None if path is None else saved_as(path, job.fingerprint(layer), job.chosen)
@@ -68,13 +68,7 @@ def run(
             stacklevel=3,
         )
     validated = max(history, key=lambda figures: figures.get("val_mrr", 0))
-    chance = (math.log(job.entities) + np.euler_gamma) / job.entities
-    if (mrr := validated.get("val_mrr", 1.0)) < min(2 * chance, _LOW_MRR):
-        warnings.warn(
-            f"The validation MRR of {mrr:.4f} is hardly above that of guessing, {chance:.4f}. Try "
-            "a lower `regularization`, more time, or another program.",
-            stacklevel=3,
-        )
+    doubts.warn_of_guessing(validated.get("val_mrr", 1.0), job.entities, settings)
     best = validated | history[loop.state.best]  # After a refit, with the figures from before it.
     settings = replace(settings, refit=settings.refit and "val_mrr" not in history[-1])
     return Outcome(layer, settings, history, best, stopped, [saved.path] if saved else [])

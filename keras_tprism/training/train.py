@@ -112,7 +112,7 @@ def train(
         path = checkpoint_path(checkpoint, output)
         outcome = run_parts(job, path) if job.parts else run(job, path)
     layer, name = outcome.layer, job.factory.triples_as
-    if job.profile.network and name and job.returned is not None:
+    if job.profile.network and name and job.returned is not None and job.given.get("refit", True):
         layer.set_facts(name, job.returned.to_numpy())  # A network answers from its facts.
     model = as_model(layer)
     if output is not None:

@@ -55,7 +55,6 @@ def test_training_predicts_subjects_and_objects_wherever_they_stand(source, advi
     expected = mrr_by_hand(layer, run.valid)
     assert run.best["val_mrr"] == pytest.approx(expected)
     assert tp.evaluate(layer, run.valid, FACTS)["mrr"] == pytest.approx(expected)
-    assert list(tp.evaluate_by_relation(layer, FACTS).index) == ["avoids", "follows", "knows"]
 
 
 @pytest.mark.filterwarnings("error")

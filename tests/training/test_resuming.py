@@ -14,6 +14,7 @@ from keras_tprism.training.loop import as_model
 FACTS = pd.DataFrame(
     [(f"p{a}", "knows", f"p{(a + b) % 30}") for a in range(30) for b in (1, 2, 3, 4)]
 )
+pytestmark = pytest.mark.filterwarnings("ignore:The validation MRR")
 SOURCE = """
 :- set_index_range(i,2), set_index_range(j,2).
 rel(S,R,O) :- question(S,R), tensor(c,[i,j]), tensor(e(O),[j]).

@@ -111,3 +111,10 @@ def test_a_forgotten_side_table_is_named_and_not_the_training_rows():
     source = "rel(S,R,O) :- link(S,_,O), \\+ banned(O), tensor(w(R),[])."
     with pytest.raises(tp.ProgramError, match="unknown predicate banned/1"):
         trained(source)
+
+
+@pytest.mark.parametrize(("refit", "count"), [(None, 240), (False, 228)])
+def test_held_out_rows_join_the_facts_unless_a_refit_is_refused(refit, count):
+    run = trained(steps=5, refit=refit)
+    assert (len(run.train), len(run.valid)) == (228, 12)
+    assert len(run.model.layers[0].program.equations.facts["link"]) == 2 * count
