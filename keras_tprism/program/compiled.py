@@ -36,6 +36,7 @@ from keras_tprism.program.frames import (
     symbols_in,
     unproved,
     variables_of,
+    warn_of_roles,
 )
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
@@ -120,15 +121,16 @@ class CompiledProgram:
 
     @property
     def triple(self) -> Triple:
-        """The columns of subject, relation and object: as the variables' names tell, or else in
-        that order. One name is enough only if the other two columns alone share their symbols."""
+        """The columns of subject, relation and object: in that order, unless the variables' names
+        tell another. Which two columns share their symbols confirms one name, or overrules all."""
         goal, variables = self.goal, variables_of(self.goal)
-        order = role_order(variables)
-        if order is None and goal.slots("lookup") == goal.columns:
-            told = roles_told(variables) or []
-            symbols = [self.vocabulary(goal.columns[n])[0] for n in told]
-            order = told if told and symbols[0] is symbols[2] is not symbols[1] else None
-        return Triple(*order) if order else Triple(0, 1, min(2, len(variables) - 1))
+        order, plain = role_order(variables), [0, 1, min(2, len(variables) - 1)]
+        if (told := roles_told(variables)) and goal.slots("lookup") == goal.columns:
+            symbols = [self.vocabulary(slot)[0] for slot in goal.columns]
+            for s, r, o in (told, plain):
+                if symbols[s] is symbols[o] is not symbols[r]:
+                    return Triple(s, r, o)
+        return Triple(*(order or plain))
 
     def without_inverses(self, slot: int) -> list[Term] | None:
         """A column's own symbols, if it has the inverses of relations too."""
@@ -173,6 +175,7 @@ class CompiledProgram:
         pool.clear()
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
+            warn_of_roles(self.goal, after.triple, columns.values())
             for slot in slots:
                 vocabulary, bound = after.vocabulary(slot)
                 if vocabulary.count == 0 and slot in summed:

@@ -151,7 +151,7 @@ def _warn_of_spelling(answer: SearchResult) -> None:
 
 
 def _warn_of_order(program: CompiledProgram) -> None:
-    if program.declarations.inverse and not program.triple.in_order:
+    if program.declarations.inverse and not program.triple.invertible:
         names = variables_of(program.goal)
         warnings.warn(
             f"inverse=True swaps {names[0]} with {names[2]}, and inverts {names[1]}. Write the "

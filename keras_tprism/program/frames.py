@@ -28,11 +28,13 @@ class Triple(NamedTuple):
 
     @property
     def ends(self) -> list[int]:
-        return [self.subject, self.object]
+        """The two that hold entities, from left to right."""
+        return sorted([self.subject, self.object])
 
     @property
-    def in_order(self) -> bool:
-        return (self.subject, self.relation) == (0, 1)
+    def invertible(self) -> bool:
+        """An inverse swaps the first column with the third."""
+        return self.relation == 1
 
 
 def variables_of(goal: Goal) -> list[str]:
@@ -87,7 +89,6 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
         )
     named = columns_named(goal, frame.columns)
     if named is not None:
-        _warn_of_a_person(goal, frame.columns, named)
         return frame if named == sorted(named) else frame.iloc[:, np.argsort(named)]
     labels = [str(label) for label in frame.columns]
     misplaced = any(x in variables and x != own for x, own in zip(labels, variables, strict=True))
@@ -100,18 +101,20 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
     return frame
 
 
-def _warn_of_a_person(goal: Goal, labels: pd.Index, named: Order) -> None:
-    """Alone among a goal's variables, `P` may stand for a person as well as for a predicate."""
-    variables = variables_of(goal)
-    sole = [variables[x.position] for x in known_roles(variables)] == ["P"]
-    if sole and variables[1:2] != ["P"]:
-        label = str(labels[named.index(variables.index("P"))])
-        if label.casefold() != "p":
-            warnings.warn(
-                f"P of {goal.text} is taken for the relation, and gets the column {label!r}. If "
-                "that is not meant, rename P, or name the columns as the variables.",
-                stacklevel=3,
-            )
+def warn_of_roles(goal: Goal, triple: Triple, columns: Iterable[Column]) -> None:
+    """Of columns that found their variables by role, where the program does not bear that out."""
+    variables, labels = variables_of(goal), [str(column.name) for column in columns]
+    told = roles_told(variables)
+    if not told or told[1] == triple.relation or goal.slots("lookup") != goal.columns:
+        return
+    variable, label = variables[told[1]], labels[told[1]]
+    if role_order(labels) == told and label.casefold() != variable.casefold():
+        warnings.warn(
+            f"By its name, {variable} of {goal.text} gets the column {label!r}. But training and "
+            f"ranking take {variables[triple.relation]} for the relation. Call the variables S, R "
+            "and O, to say which is which.",
+            stacklevel=4,
+        )
 
 
 def goal_columns(

@@ -41,7 +41,7 @@ def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
 
 def warn_of_order(layer: TPrismLayer) -> None:
     program, names = layer.program, list(layer.roles)
-    if set(layer.roles.values()) == {"lookup"} and not program.triple.in_order:
+    if set(layer.roles.values()) == {"lookup"} and not program.triple.invertible:
         warnings.warn(
             f"The relations of {layer.goal} get no inverses, which usually help. For those, write "
             f"the arguments in the order {', '.join(names[n] for n in program.triple)}.",

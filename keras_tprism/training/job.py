@@ -191,7 +191,7 @@ class TrainingJob:
             parts = [with_turned(layer, part) for part in parts]
             settings = replace(settings, batch_size=2 * settings.batch_size)
         rows, own = np.concatenate(parts), len(parts[0])
-        subjects = rows[:, self.profile.triple.subject] if settings.neighbourhoods else None
+        subjects = rows[:, self.profile.triple.ends[0]] if settings.neighbourhoods else None
         held = len(rows) - own
         return rows, Schedule.of(settings, self.seed, own, held, subjects, self.validation_cost)
 

@@ -93,7 +93,7 @@ class ProgramProfile:
             answers,
             triple,
             labelled,
-            invertible=lookups and triple.in_order,
+            invertible=lookups and triple.invertible,
             multilinear=multilinear,
             degree=_degree(equations, {x.name for x in tables}),
             tables=tuple(x.name for x in plain),
@@ -151,11 +151,10 @@ def _answers(layer: TPrismLayer) -> tuple[str, ...]:
     names = list(roles)
     labels = [name for name in names if roles[name] == "label"]
     if labels and layer.program.equations.root_kind and not layer.program.equations.root_kind.axes:
-        unused = labels[-1]
         raise ProgramError(
-            f"the program never uses argument {names.index(unused) + 1} of {layer.goal}. That "
+            f"the program never uses argument {names.index(labels[-1]) + 1} of {layer.goal}. That "
             "makes it a label, but the goal has no free index with a score for each of its "
-            f"values. Use {unused} in a clause, or drop it from the goal and from the rows."
+            "values. Use it in a clause, or drop it from the goal and from the rows."
         )
     if labels:
         return (labels[-1],)

@@ -41,7 +41,7 @@ class Neighbourhoods(keras.utils.PyDataset):
         rows = with_turned(layer, rows) if layer.program.declarations.inverse else rows
         self._rows, self._size, self._random = rows, batch_size, np.random.default_rng(seed)
         self._group = getattr(layer.loss, "group_size", 1)
-        self._subjects = rows[:, layer.program.triple.subject]
+        self._subjects = rows[:, layer.program.triple.ends[0]]
         self.on_epoch_end()
 
     def __len__(self) -> int:

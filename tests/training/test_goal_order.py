@@ -58,7 +58,7 @@ def test_training_predicts_subjects_and_objects_wherever_they_stand(source, advi
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("names", ["P,R,Q", "P,A,Q", "A,B,Type"])
+@pytest.mark.parametrize("names", ["P,R,Q", "P,A,Q", "A,B,Type", "S,T,D"])
 def test_a_name_that_only_sounds_like_a_relation_moves_no_side(names):
     layer = tp.TPrismLayer(source=distmult(names, *names.split(",")), index_ranges={"i": 8})
     rows = FACTS[::20].to_numpy()
@@ -66,14 +66,22 @@ def test_a_name_that_only_sounds_like_a_relation_moves_no_side(names):
     assert found["mrr"] == pytest.approx(mrr_by_hand(layer, FACTS[::20]))
 
 
-def test_columns_named_by_role_reach_a_person_called_p_or_warn():
+def test_columns_named_by_role_reach_their_variables_or_warn():
     def adapted(names):
         layer = tp.TPrismLayer(source=distmult(names, *names.split(",")), index_ranges={"i": 8})
         return layer.adapt(FACTS)
 
     assert len(adapted("P,R,Q").symbols("R")) == 3
-    with pytest.warns(UserWarning, match="P of .* gets the column 'relation'"):
-        adapted("P,A,Q")
+    for names, wrong, right in (("P,A,Q", "P", "A"), ("S,T,D", "D", "T")):
+        with pytest.warns(UserWarning, match=f"{wrong} of .* column 'relation'.* take {right} for"):
+            adapted(names)
+
+
+@pytest.mark.filterwarnings("error:.*inverses")
+def test_an_object_may_stand_first_and_keep_the_inverses():
+    run = tp.train(None, FACTS, source=distmult("O,R,S"), refit=False, **QUICK)
+    assert run.settings.inverse
+    assert run.best["val_mrr"] == pytest.approx(tp.evaluate(run.model, run.valid, FACTS)["mrr"])
 
 
 def test_inverses_warn_of_a_relation_that_is_not_second():
