@@ -10,7 +10,7 @@ import pandas as pd
 
 import keras_tprism as tp
 from keras_tprism.data.text import read_text
-from keras_tprism.program.frames import columns_named, variables_of
+from keras_tprism.program.roles import columns_named, variables_of
 from keras_tprism.training.layer_factory import LayerFactory
 
 _READER = (
@@ -41,7 +41,8 @@ def read_facts(path: str, arguments: Namespace, layer: tp.TPrismLayer) -> pd.Dat
         else:
             warnings.warn(
                 f"{path} is read as {', '.join(frame.columns)}, and put in the order of "
-                f"{goal.text}. If it has that order already, pass --columns 0,1,2.",
+                f"{goal.text}. If it has that order already, pass --columns "
+                f"{','.join(map(str, range(count)))}.",
                 stacklevel=1,
             )
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

@@ -6,15 +6,19 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from keras_tprism.equations.form import fact_axis
 from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import DataError
+from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Frames, Rows, streamed
+from keras_tprism.logic.graph import Goal
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.arguments import warn_of_padding
 from keras_tprism.program.facts import Unfinished, share_among_facts, with_symbols_of
 from keras_tprism.program.frames import goal_columns, in_goal_order
+from keras_tprism.program.roles import variables_of
 
 _FEW_STRANGERS = 4
 
@@ -104,10 +108,22 @@ def warn_of_self_proofs(program: CompiledProgram, frame: Frames) -> None:
     if not reaches(program.equations, program.goal.columns[-1]):
         return
     rows = in_goal_order(program.goal, frame)
-    for name in program.equations.facts:
-        if share_among_facts(program, name, rows) == 1:
+    for name, facts in program.equations.facts.items():
+        wider = facts.shape[1] > rows.shape[1]
+        own = _with_constants(program.goal, rows) if wider else rows
+        if share_among_facts(program, name, own) == 1:
+            cure = "Make the goal's constant a column, and pass" if wider else "Pass"
             warnings.warn(
                 f"These rows are also the facts {name!r}, so in training each is its own proof. "
-                f"Pass hide={name!r} to the layer, or triples_as={name!r} to tp.train.",
+                f"{cure} hide={name!r} to the layer, or triples_as={name!r} to tp.train.",
                 stacklevel=3,
             )
+
+
+def _with_constants(goal: Goal, rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with a column for each of the goal's constants too."""
+    rows = rows.set_axis(variables_of(goal), axis=1)
+    for n, argument in enumerate(terms.parts(terms.parse(goal.text))):
+        if isinstance(argument, str | int) and n <= rows.shape[1]:
+            rows.insert(n, n, argument)
+    return rows

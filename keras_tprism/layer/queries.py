@@ -19,7 +19,7 @@ from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Goal
 from keras_tprism.logic.terms import Term, is_ground
 from keras_tprism.program import CompiledProgram
-from keras_tprism.program.frames import variables_of
+from keras_tprism.program.roles import variables_of
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.overlap import warn_of_overlap
 from keras_tprism.runtime.semirings import Log

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from keras_tprism.data.column_names import role_order
 from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive, why_no_symbols
 from keras_tprism.equations.form import (
     Declarations,
@@ -28,18 +27,10 @@ from keras_tprism.logic.columns import Column, Frames, Rows, row_name, streamed
 from keras_tprism.logic.graph import EMPTY, Goal, Graph, Ints, Role
 from keras_tprism.logic.terms import Struct, Term
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
-from keras_tprism.program.frames import (
-    Triple,
-    column_ids,
-    goal_columns,
-    roles_told,
-    symbols_in,
-    unproved,
-    variables_of,
-    warn_of_roles,
-)
+from keras_tprism.program.frames import column_ids, goal_columns, symbols_in, unproved
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
+from keras_tprism.program.roles import Triple, warn_of_roles
 from keras_tprism.prolog import SearchResult, Source
 from keras_tprism.prolog.replies import Replied
 
@@ -121,16 +112,8 @@ class CompiledProgram:
 
     @property
     def triple(self) -> Triple:
-        """The columns of subject, relation and object: in that order, unless the variables' names
-        tell another. Which two columns share their symbols confirms one name, or overrules all."""
-        goal, variables = self.goal, variables_of(self.goal)
-        order, plain = role_order(variables), [0, 1, min(2, len(variables) - 1)]
-        if (told := roles_told(variables)) and goal.slots("lookup") == goal.columns:
-            symbols = [self.vocabulary(slot)[0] for slot in goal.columns]
-            for s, r, o in (told, plain):
-                if symbols[s] is symbols[o] is not symbols[r]:
-                    return Triple(s, r, o)
-        return Triple(*(order or plain))
+        """The columns of subject, relation and object."""
+        return Triple.of(self.goal, lambda slot: self.vocabulary(slot)[0])
 
     def without_inverses(self, slot: int) -> list[Term] | None:
         """A column's own symbols, if it has the inverses of relations too."""
@@ -175,7 +158,7 @@ class CompiledProgram:
         pool.clear()
         after = self._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
-            warn_of_roles(self.goal, after.triple, columns.values())
+            warn_of_roles(self.goal, after.triple, [str(x.name) for x in columns.values()])
             for slot in slots:
                 vocabulary, bound = after.vocabulary(slot)
                 if vocabulary.count == 0 and slot in summed:

@@ -14,7 +14,7 @@ from keras_tprism.equations.join_order import obstacle
 from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.facts import with_inverses
-from keras_tprism.program.frames import variables_of
+from keras_tprism.program.roles import variables_of
 from keras_tprism.prolog import SearchResult, Source
 
 _MOST_SPARE_ENTRIES = 2**26
@@ -140,10 +140,11 @@ def _require_filled_tables(equations: Equations) -> None:
 
 def _warn_of_spelling(answer: SearchResult) -> None:
     goal = answer.goal
+    labels = goal.slots("label")  # The last picks from the goal's free index, if that has one.
     unused = [
         f"The program never uses {goal.variables[slot]} of {goal.text}, so that column has no "
         "effect. Is the variable misspelt in a clause?"
-        for slot in set(goal.slots("label")) & set(goal.columns[:-1])
+        for slot in set(labels[:-1] if goal.sketch else labels) & set(goal.columns[:-1])
         if goal.variables[slot] != f"Arg{slot + 1}"  # The program left that one unnamed.
     ]
     for doubt in answer.slips or unused:

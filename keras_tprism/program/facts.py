@@ -15,11 +15,12 @@ from keras_tprism.equations.form import Constant, Layout, fact_axis
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic.columns import Column, FactTable, Rows, columns_of
-from keras_tprism.logic.graph import Graph, Ints
+from keras_tprism.logic.graph import Goal, Graph, Ints
 from keras_tprism.logic.terms import Struct
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.program.roles import columns_named
 
 Searched: TypeAlias = tuple[Graph, Ints]
 
@@ -60,6 +61,8 @@ def _prepared(program: CompiledProgram, name: str, rows: Rows) -> FactTable:
             f"The layer has no facts named {name!r}. It has: {list(facts)}.", value=name
         )
     triples = declarations.hide if declarations.inverse else None
+    if isinstance(rows, pd.DataFrame) and name == declarations.hide:
+        rows = _as_goal_rows(program.goal, rows)
     table = arguments.facts({name: rows}, triples, program.source, program.asked)[name]
     if table.arity != facts[name].arity:
         raise DataError(
@@ -67,6 +70,12 @@ def _prepared(program: CompiledProgram, name: str, rows: Rows) -> FactTable:
             f"{table.arity}. Select the columns, as in frame[[...]]."
         )
     return with_inverses(table) if name in declarations.inverted else table
+
+
+def _as_goal_rows(goal: Goal, rows: pd.DataFrame) -> pd.DataFrame:
+    """Hidden facts are rows of the goal, so their labels count as those of training rows do."""
+    order = columns_named(goal, rows.columns)
+    return rows.iloc[:, np.argsort(order)].set_axis(range(len(order)), axis=1) if order else rows
 
 
 def _holding(program: CompiledProgram, name: str, table: FactTable) -> CompiledProgram:

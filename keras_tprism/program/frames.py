@@ -3,77 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from keras_tprism.data.column_names import known_roles, role_order, role_positions
+from keras_tprism.data.column_names import role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Column, Rows, as_frame, columns_of, row_name
 from keras_tprism.logic.graph import EMPTY, Goal, Ints
 from keras_tprism.logic.terms import ANY, Term, is_ground
 from keras_tprism.logic.vocabulary import Vocabulary
-
-Order: TypeAlias = list[int]
-
-
-class Triple(NamedTuple):
-    """The positions of a goal's columns, by role. A goal of two columns has only its `ends`."""
-
-    subject: int
-    relation: int
-    object: int
-
-    @property
-    def ends(self) -> list[int]:
-        """The two that hold entities, from left to right."""
-        return sorted([self.subject, self.object])
-
-    @property
-    def invertible(self) -> bool:
-        """An inverse swaps the first column with the third."""
-        return self.relation == 1
-
-
-def variables_of(goal: Goal) -> list[str]:
-    """The goal's variables that are columns of data."""
-    return [goal.variables[slot] for slot in goal.columns]
-
-
-def columns_named(goal: Goal, labels: Iterable[Hashable]) -> Order | None:
-    """For each label, the goal's column that it names. None unless all name one, and each another.
-
-    A label is a variable of the goal, in any case. Or it names a role as a file's header may,
-    if the variables tell which of them has which role.
-    """
-    names, variables = [str(label) for label in labels], variables_of(goal)
-    for fold in (str, str.casefold):
-        folded, wanted = list(map(fold, variables)), list(map(fold, names))
-        if len(set(folded)) == len(folded) and len(set(wanted) & set(folded)) == len(names):
-            return [folded.index(name) for name in wanted]
-    places, roles = roles_told(variables[:3]), _roles_named(names[:3])
-    if places is None or roles is None:
-        return None
-    return [places[role] for role in roles] + list(range(3, len(names)))
-
-
-def roles_told(variables: list[str]) -> Order | None:
-    """The columns of subject, relation and object. `rel(X,R,Y)` tells them as `rel(H,T,R)` does."""
-    if len(variables) == 3 and list(named := role_positions(variables)) == [1]:
-        relation = 1 if known_roles(variables[1:2]) else named[1]
-        first, second = (n for n in range(3) if n != relation)
-        return [first, relation, second]
-    return role_order(variables)
-
-
-def _roles_named(names: list[str]) -> Order | None:
-    if len(names) == 3:
-        order = role_order(names)
-        return order and [order.index(n) for n in range(3)]
-    roles = [known.role for known in known_roles(names)]
-    return roles if len(set(roles)) == len(names) else None
+from keras_tprism.program.roles import columns_named, variables_of
 
 
 def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
@@ -99,22 +39,6 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
             stacklevel=2,
         )
     return frame
-
-
-def warn_of_roles(goal: Goal, triple: Triple, columns: Iterable[Column]) -> None:
-    """Of columns that found their variables by role, where the program does not bear that out."""
-    variables, labels = variables_of(goal), [str(column.name) for column in columns]
-    told = roles_told(variables)
-    if not told or told[1] == triple.relation or goal.slots("lookup") != goal.columns:
-        return
-    variable, label = variables[told[1]], labels[told[1]]
-    if role_order(labels) == told and label.casefold() != variable.casefold():
-        warnings.warn(
-            f"By its name, {variable} of {goal.text} gets the column {label!r}. But training and "
-            f"ranking take {variables[triple.relation]} for the relation. Call the variables S, R "
-            "and O, to say which is which.",
-            stacklevel=4,
-        )
 
 
 def goal_columns(

@@ -15,7 +15,8 @@ from keras_tprism.logic import terms
 from keras_tprism.logic.columns import QUERY, Rows, Tables, as_frame
 from keras_tprism.logic.terms import Term, is_ground, readable
 from keras_tprism.program import CompiledProgram
-from keras_tprism.program.frames import columns_named, in_goal_order, variables_of
+from keras_tprism.program.frames import in_goal_order
+from keras_tprism.program.roles import columns_named, variables_of
 from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
 from keras_tprism.ranking.scoring import Scorer, layer_of
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any
 
 import keras
@@ -14,7 +15,7 @@ import pandas as pd
 from keras_tprism.data.doubts import JUDGED_ROWS, misplaced_relation
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import row_name
-from keras_tprism.program.frames import columns_named
+from keras_tprism.program.roles import columns_named
 from keras_tprism.training.settings import Settings
 
 _FEW_COPIES, _FEW_STRANGERS, _SAMPLED = 0.1, 0.2, 200
@@ -39,12 +40,32 @@ def warn_of_columns(layer: TPrismLayer, triples: pd.DataFrame) -> None:
         )
 
 
-def warn_of_order(layer: TPrismLayer) -> None:
+def warn_of_order(layer: TPrismLayer, wants_inverses: bool) -> None:
     program, names = layer.program, list(layer.roles)
-    if set(layer.roles.values()) == {"lookup"} and not program.triple.invertible:
+    if set(layer.roles.values()) != {"lookup"} or len(names) < 3:
+        return
+    triple, symbols = program.triple, [program.vocabulary(n)[0] for n in range(len(names))]
+    alike = [(a, b) for a, b in combinations(range(len(names)), 2) if symbols[a] is symbols[b]]
+    if len(alike) == 1 and triple.relation in alike[0]:
         warnings.warn(
-            f"The relations of {layer.goal} get no inverses, which usually help. For those, write "
-            f"the arguments in the order {', '.join(names[n] for n in program.triple)}.",
+            f"Training predicts {' and '.join(names[n] for n in triple.ends)} of {layer.goal}, "
+            f"though {' and '.join(names[n] for n in alike[0])} share their symbols. To predict "
+            "those, call them S and O, and the relation R.",
+            stacklevel=_USER,
+        )
+    elif wants_inverses and not triple.invertible:
+        warnings.warn(
+            f"The relations of {layer.goal} get no inverses, which usually help. For those, start "
+            f"its arguments in the order {', '.join(names[n] for n in triple)}.",
+            stacklevel=_USER,
+        )
+
+
+def warn_of_replaced_facts(triples_as: str | None, facts: Mapping[str, Any]) -> None:
+    if triples_as in facts:
+        warnings.warn(
+            f"The training rows take the place of the facts that were given as {triples_as!r}. To "
+            "use both, give those another name, or train on them too.",
             stacklevel=_USER,
         )
 

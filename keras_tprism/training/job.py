@@ -22,7 +22,8 @@ from keras_tprism.layer import TPrismLayer
 from keras_tprism.layer.inputs import check_program
 from keras_tprism.logic.columns import Rows, as_frame, columns_of, frames_of, streamed
 from keras_tprism.logic.graph import Goal
-from keras_tprism.program.frames import Triple, in_goal_order
+from keras_tprism.program.frames import in_goal_order
+from keras_tprism.program.roles import Triple
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training import doubts
 from keras_tprism.training.fingerprint import fingerprint
@@ -89,6 +90,7 @@ class TrainingJob:
             raise DataError("There are no rows to train on.")
         factory, layer = LayerFactory.of(program, triples_as, options, triples.iloc[:1])
         goal = layer.program.goal
+        doubts.warn_of_replaced_facts(factory.triples_as, options.get("facts") or {})
         if not goal.roles or "dense" in goal.roles:
             raise ProgramError(
                 f"the goal {goal.text} must have a variable for each column of the facts, and no "
@@ -102,8 +104,7 @@ class TrainingJob:
         rows, held = _parts(triples, valid, profile.triple, seed, most)
         doubts.warn_of_backend(layer)
         doubts.warn_of_columns(layer, triples)
-        if "inverse" not in given:
-            doubts.warn_of_order(layer)
+        doubts.warn_of_order(layer, wants_inverses="inverse" not in given)
         if valid is not None and factory.triples_as is None:  # Ranking warns of hidden facts.
             doubts.warn_of_copies(rows, held)
         more = [frame for each in frames_of(vocabulary) for frame in streamed(each)]
@@ -200,6 +201,18 @@ class TrainingJob:
             raise ValueError(f"`popularity` needs {SUM_OF_PRODUCTS}.")
         return lengthening(layer, self.rows, self.profile.tables, popularity)
 
+    def return_held_rows(self, layer: TPrismLayer) -> None:
+        """Adds them to the trained layer's facts, from which it answers."""
+        name = self.factory.triples_as
+        if name is None or self.returned is None or not self.given.get("refit", True):
+            return
+        try:
+            layer.set_facts(name, self.returned.to_numpy())
+        except DataError as error:  # A weight has no row for one of them.
+            warnings.warn(f"The held-out rows cannot join the facts. {error}", stacklevel=3)
+        if self.vocabulary:  # Other facts bring other symbols.
+            layer.adapt(*self.vocabulary)
+
     def ranking(self, layer: TPrismLayer) -> ShownRanking | None:
         """Of as many validation rows as are affordable."""
         if self.valid.empty:
@@ -214,7 +227,8 @@ class TrainingJob:
 
     def announce(self, layer: TPrismLayer) -> None:
         say, rows, valid = self.progress.say, len(self.rows), len(self.valid)
-        say(f"Training {layer.goal} on {rows:,} rows, with {valid:,} to validate.")
+        task = f"{layer.goal} to predict {' and '.join(self.profile.answers)}"
+        say(f"Training {task} on {rows:,} rows, with {valid:,} to validate.")
         settings = asdict(self.settings) | ({"epochs": None} if self.settings.steps else {})
         say(", ".join(f"{name} {value}" for name, value in settings.items() if value is not None))
 

@@ -15,7 +15,7 @@ from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame
 from keras_tprism.losses import SampledSoftmax, SamplingLoss
-from keras_tprism.program.frames import Triple
+from keras_tprism.program.roles import Triple
 from keras_tprism.regularizers import N3
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.training.program_profile import (

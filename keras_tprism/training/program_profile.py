@@ -12,7 +12,7 @@ from keras_tprism.equations.form import Equations, Factor, Layout, Tensor
 from keras_tprism.equations.join_order import reaches
 from keras_tprism.errors import ProgramError
 from keras_tprism.layer import TPrismLayer
-from keras_tprism.program.frames import Triple
+from keras_tprism.program.roles import Triple
 from keras_tprism.runtime.batch import Opening, PlanLog
 from keras_tprism.runtime.operands import CANDIDATE, INSTANCE, ROW, Operand
 from keras_tprism.runtime.operators import dropout_rate
@@ -88,7 +88,8 @@ class ProgramProfile:
         linear = multilinear and not any(rule.construct for rule in equations.graph.rules)
         weights = [x for x in layout.tensors.values() if not (x.constant or x.constraint)]
         plain = [x for x in tables if x.constraint is None]
-        triple, lookups = layer.program.triple, list(roles.values())[:3] == ["lookup"] * 3
+        triple = layer.program.triple
+        lookups = len(roles) > 2 and all(list(roles.values())[n] == "lookup" for n in triple)
         return cls(
             answers,
             triple,
@@ -105,7 +106,7 @@ class ProgramProfile:
             shapes={x.name: layout.shape(x.axes[x.keys :]) for x in weights},
             longest_key=longest_key(layout),
             relation=list(roles)[triple.relation]
-            if lookups and linear and not equations.graph.joins
+            if lookups and linear and not (labelled or equations.graph.joins)
             else None,
         )
 

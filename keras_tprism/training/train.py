@@ -111,10 +111,8 @@ def train(
         job.describe()
         path = checkpoint_path(checkpoint, output)
         outcome = run_parts(job, path) if job.parts else run(job, path)
-    layer, name = outcome.layer, job.factory.triples_as
-    if job.profile.network and name and job.returned is not None and job.given.get("refit", True):
-        layer.set_facts(name, job.returned.to_numpy())  # A network answers from its facts.
-    model = as_model(layer)
+    job.return_held_rows(outcome.layer)
+    model = as_model(outcome.layer)
     if output is not None:
         save_model(model, output)
     for file in outcome.checkpoints if outcome.stopped != "interrupted" else ():

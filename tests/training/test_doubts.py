@@ -44,3 +44,22 @@ def test_an_mrr_below_that_of_guessing_warns_on_a_small_graph_too(mrr, warns):
     said = warned(doubts.warn_of_guessing, mrr, 136, SimpleNamespace(regularization=0.0))
     assert ("guessing, 0.0404" in said) == warns
     assert "regularization" not in said
+
+
+RULES = "rel(S,R,O) :- fact(S,A,X), fact(X,B,O), tensor(w(R,A,B),[])."
+QUICK = {"source": RULES, "epochs": 1, "verbose": False}
+
+
+def test_facts_that_the_training_rows_replace():
+    said = warned(
+        tp.train, None, FACTS, False, facts={"fact": FACTS[:9]}, triples_as="fact", **QUICK
+    )
+    assert "take the place of the facts that were given as 'fact'" in said
+
+
+@pytest.mark.parametrize(("relation", "warns"), [("knows", True), ("likes", False)])
+def test_rows_that_are_facts_beside_the_constant_of_their_goal(relation, warns):
+    facts = pd.concat([FACTS, pd.DataFrame([("p1", "likes", "p2")])])
+    loss, goal = tp.losses.SampledSoftmax(None), f"rel(S,{relation},O)"
+    layer = tp.TPrismLayer(source=RULES, goal=goal, facts={"fact": facts}, loss=loss)
+    assert ("own proof. Make the goal's constant" in warned(layer.adapt, FACTS[[0, 2]])) == warns

@@ -100,3 +100,70 @@ def test_inverses_are_no_answers_where_entities_and_relations_share_a_table():
     layer = tp.TPrismLayer(source=source, index_ranges={"i": 8}, inverse=True).adapt(FACTS)
     answers = tp.predict(layer, "rel(p1, knows, X)", k=999)["O"]
     assert set(answers) == set(FACTS.to_numpy().ravel())
+
+
+TIMED = FACTS.assign(time=[f"y{n % 5}" for n in range(len(FACTS))])
+
+
+def timed(arguments, names="S,R,O,T"):
+    s, r, o, t = names.split(",")
+    return distmult(arguments, s, r, o).replace("[i]).", f"[i]), tensor(w({t}),[i]).")
+
+
+@pytest.mark.parametrize(
+    "labels", ["subject relation object time", "head relation tail t", "source edge target year"]
+)
+@pytest.mark.parametrize("arguments", ["S,R,O,T", "T,S,R,O", "S,R,T,O"])
+def test_four_columns_in_any_order_find_their_variables(arguments, labels):
+    layer = tp.TPrismLayer(source=timed(arguments), index_ranges={"i": 8})
+    in_order = TIMED.set_axis(list("SROT"), axis=1)[arguments.split(",")].to_numpy()
+    expected, frame = layer.adapt(in_order).encode(in_order), TIMED.set_axis(labels.split(), axis=1)
+    for order in ([0, 1, 2, 3], [3, 0, 1, 2], [2, 1, 0, 3]):
+        np.testing.assert_array_equal(layer.encode(frame.iloc[:, order]), expected)
+    np.testing.assert_array_equal(layer.encode(TIMED.iloc[:, [0, 1, 3, 2]]), expected)
+    answers = tp.predict(layer, TIMED[:1].drop(columns="object"), k=99)
+    assert set(answers["O"]) == set(TIMED.object)
+
+
+@pytest.mark.filterwarnings("ignore:.*no inverses")
+@pytest.mark.parametrize("arguments", ["S,R,O,T", "T,S,R,O", "S,R,T,O"])
+def test_a_fourth_column_is_not_predicted(arguments, capsys):
+    run = tp.train(None, TIMED, source=timed(arguments), refit=False, **QUICK | {"verbose": True})
+    said = capsys.readouterr().err
+    assert "40 entities and 3 relations" in said and "to predict S and O" in said
+    assert run.settings.inverse == (arguments == "S,R,O,T")
+    for side in ("both", ["S", "O"]):
+        found = tp.evaluate(run.model, run.valid, TIMED, side=side)
+        assert run.best["val_mrr"] == pytest.approx(found["mrr"])
+
+
+def test_training_warns_if_it_does_not_predict_the_two_columns_that_are_alike():
+    source = timed("When,Who,Did,Whom", "Who,Did,Whom,When")
+    with pytest.warns(UserWarning, match="predicts When and Did .* though Who and Whom share"):
+        tp.train(None, TIMED.iloc[:, [3, 0, 1, 2]].to_numpy(), source=source, **QUICK)
+
+
+@pytest.mark.filterwarnings("error:.*never uses")
+@pytest.mark.parametrize("arguments", ["S,R,O,T", "T,S,R,O"])
+def test_a_label_may_stand_anywhere(arguments):
+    source = timed(arguments).replace("e(O),[i]", "e,[j,i]")
+    run = tp.train(None, TIMED, source=source, refit=False, **QUICK)
+    assert run.best["val_mrr"] == pytest.approx(tp.evaluate(run.model, run.valid, TIMED)["mrr"])
+
+
+RULES = """
+rel({0}) :- fact({0}), tensor(one(R),[]).
+rel({0}) :- fact({1}), fact({2}), tensor(two(R,A,B),[]).
+"""
+
+
+@pytest.mark.filterwarnings("ignore:.*no inverses")
+@pytest.mark.parametrize("goals", ["O,R,S X,A,S O,B,X", "S,O,R S,X,A X,O,B"])
+def test_hidden_facts_are_set_in_the_order_of_the_goal(goals):
+    facts = FACTS.sample(frac=0.5, random_state=0)
+    layer = tp.train(
+        None, facts, False, source=RULES.format(*goals.split()), epochs=1, verbose=False
+    ).model.layers[0]
+    before = layer(layer.encode(FACTS))
+    layer.set_facts("fact", facts)
+    np.testing.assert_allclose(layer(layer.encode(FACTS)), before, rtol=1e-5, atol=1e-7)

@@ -118,3 +118,12 @@ def test_held_out_rows_join_the_facts_unless_a_refit_is_refused(refit, count):
     run = trained(steps=5, refit=refit)
     assert (len(run.train), len(run.valid)) == (228, 12)
     assert len(run.model.layers[0].program.equations.facts["link"]) == 2 * count
+
+
+def test_held_out_rows_join_the_facts_of_plain_rules_too():
+    source = "rel(S,R,O) :- link(S,A,X), link(X,B,O), tensor(w(R,A,B),[])."
+    other = [("x0a", "knows", "stranger")]
+    run = trained(source, steps=None, epochs=1, vocabulary=pd.DataFrame(other))
+    layer = run.model.layers[0]
+    assert len(run.train) < 240 == len(layer.program.equations.facts["link"]) / 2
+    assert "stranger" in layer.symbols("O")
