@@ -99,11 +99,12 @@ def _by_name(names: list[str], variables: list[str]) -> Order | None:
 
 
 def _surely_named(names: list[str]) -> Places:
-    """The roles that one name has beyond doubt. `T` is a tail only beside a head."""
+    """The roles that one name has beyond doubt. `T` is a tail only as a head's sole partner."""
     folded = [name.casefold() for name in names]
     found = [[n for n, name in enumerate(folded) if name in own.split()] for own in _SURE]
-    if not found[2] and "t" in folded and {"h", "head"} & set(folded):
-        found[2] = [folded.index("t")]
+    objects = [x.position for x in known_roles(names) if x.role == 2]
+    if [folded[n] for n in objects] == ["t"] and {"h", "head"} & set(folded):
+        found[2] = objects
     return {role: places[0] for role, places in enumerate(found) if len(places) == 1}
 
 
@@ -121,8 +122,10 @@ def _told(variables: list[str]) -> Order | None:
 
 def _labelled(names: list[str], count: int) -> Places | None:
     """The roles among the labels of a frame, for a goal of `count` columns. Queries lack one."""
-    sure, every = _surely_named(names), role_positions(names)
     known = [x for x in known_roles(names) if names[x.position].casefold() != "t"]
+    if count > 3 and any(x.role == 2 for x in known):  # Then `t` is no tail.
+        names = ["" if name.casefold() == "t" else name for name in names]
+    sure, every = _surely_named(names), role_positions(names)
     if len(sure) == 3 or (len(sure) == len(known) == 2 and len(names) == count - 1):
         return sure
     if len(names) < 3:

@@ -111,7 +111,13 @@ def timed(arguments, names="S,R,O,T"):
 
 
 @pytest.mark.parametrize(
-    "labels", ["subject relation object time", "head relation tail t", "source edge target year"]
+    "labels",
+    [
+        "subject relation object time",
+        "head relation tail t",
+        "source edge target year",
+        "head relation target t",
+    ],
 )
 @pytest.mark.parametrize("arguments", ["S,R,O,T", "T,S,R,O", "S,R,T,O"])
 def test_four_columns_in_any_order_find_their_variables(arguments, labels):
