@@ -164,7 +164,8 @@ def _sides(program: CompiledProgram, side: str | Sequence[str]) -> dict[str, int
     goal, columns = program.goal, program.goal.columns
     if not columns:
         raise DataError(f"The goal {goal.text} has no column to rank.")
-    head, tail = columns[program.triple.subject], columns[program.triple.object]
+    triple = program.triple
+    head, tail = columns[triple.subject], columns[triple.object]
     if side == "both":
         if labels := goal.slots("label"):
             return {"tail": labels[-1]}

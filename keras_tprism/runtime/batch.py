@@ -20,9 +20,7 @@ from keras_tprism.runtime.semirings import LOG, REAL, Real
 from keras_tprism.runtime.store import Store
 
 PlanLog = list[tuple[Product, list[Step]]]  # The contractions that were run, in order.
-JoinLog = list[
-    tuple[Product, tuple[Condition, ...]]
-]  # Each body's conditions, as they were joined.
+JoinLog = list[tuple[Product, tuple[Condition, ...]]]  # Each body's conditions, as joined.
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ def fingerprint(
         [tuple(weight.shape) for weight in layer.variables],
         [vocabulary.digest for vocabulary in compiled.layout.vocabularies.values()],
         [table.values for table in compiled.declarations.facts.values()],
-        {name: _described(operator) for name, operator in sorted(operators.items())},
+        {name: _described(operators[name], x) for name, x in sorted(config["operators"])},
         {**(config["loss"]["config"]), "name": config["loss"]["class_name"]},
         [config[name] for name in ("regularizer", "semiring", "seed", "both_ways")],
     ]
@@ -51,9 +51,9 @@ def fingerprint(
     return digest.hexdigest()
 
 
-def _described(operator: Callable) -> object:
+def _described(operator: Callable, serialized: object) -> object:
     if not isinstance(operator, FunctionType):
-        return _NUMBERED_NAME.sub("'", repr(keras.saving.serialize_keras_object(operator)))
+        return _NUMBERED_NAME.sub("'", repr(serialized))
     code, cells = operator.__code__, [cell.cell_contents for cell in operator.__closure__ or ()]
     held = [*code.co_consts, *(operator.__defaults__ or ()), *cells]
     return code.co_code, code.co_names, [x for x in held if isinstance(x, int | float | str)]

@@ -4,10 +4,11 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
+from interrupts import interrupt_round
 from scipy import sparse
 
 import keras_tprism as tp
-from keras_tprism.training import loop, runs
+from keras_tprism.training import runs
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import as_model
 
@@ -64,16 +65,9 @@ def test_a_run_is_known_by_all_that_its_scores_depend_on(name, make, one, other)
 
 
 def interrupted_then_resumed(monkeypatch, first, then, **options):
-    real = loop.Loop._round
-
-    def round_(self):
-        if self.state.history:
-            raise KeyboardInterrupt
-        return real(self)
-
     options |= {"index_ranges": {"i": 4}, "verbose": False}
     with monkeypatch.context() as patch:
-        patch.setattr(loop.Loop, "_round", round_)
+        interrupt_round(patch, 2)
         part = tp.train("distmult.pl", FACTS[::2], FACTS[1::2], **first, **options)
     assert part.stopped == "interrupted"
     rest = tp.train("distmult.pl", FACTS[::2], FACTS[1::2], **then, **options)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from interrupts import interrupt_round
 
 import keras_tprism as tp
 from keras_tprism.training import checkpoint, doubts, job, loop
@@ -35,19 +36,6 @@ rel(S,R,O) :- edge(S,A,X), edge(X,B,O), tensor(w(R,A,B),[]).
 rel(S,R,O) :- edge(S,A,O), tensor(direct(R,A),[]).
 rel(_,_,_) :- scalar(0).
 """
-
-
-def interrupt_round(monkeypatch, number):
-    """Presses Ctrl-C after the steps of a round, when the weights are past the last validation."""
-    real = loop.Loop._round
-
-    def round_(self):
-        figures = real(self)
-        if len(self.state.history) + 1 == number:
-            raise KeyboardInterrupt
-        return figures
-
-    monkeypatch.setattr(loop.Loop, "_round", round_)
 
 
 def a_second_a_call(monkeypatch, compiling=0):
