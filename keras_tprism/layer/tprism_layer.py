@@ -32,7 +32,7 @@ from keras_tprism.logic.columns import Rows
 from keras_tprism.program import arguments, saving
 from keras_tprism.program.arguments import GivenSymbols, GivenTensor
 from keras_tprism.program.compiling import compile_program
-from keras_tprism.program.facts import with_inverses
+from keras_tprism.program.facts import given_facts
 from keras_tprism.prolog import Source
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.backend import xp
@@ -137,10 +137,9 @@ class TPrismLayer(ProgramLayer):
             text = (
                 Source.from_text(source) if source is not None else Source.from_file(program or "")
             )
-            tables = arguments.facts(facts, hide if inverse else None, text, goal)
-            inverted = (hide,) if inverse and hide else ()
-            tables.update({name: with_inverses(tables[name]) for name in inverted})
-            text = replace(text, facts=tables, limits=limits or Limits(), trusted=trusted)
+            text = replace(text, limits=limits or Limits(), trusted=trusted)
+            tables = given_facts(text, goal, facts or {}, hide, inverse)
+            text = replace(text, facts=tables)
             symbols = arguments.vocabularies(vocabularies, tensors)
             tensors = with_aligned_rows(tensors, {x: symbols[x] for x in vocabularies or ()})
             declarations = Declarations(
@@ -153,7 +152,7 @@ class TPrismLayer(ProgramLayer):
                 text.limits,
                 inverse,
                 hide,
-                inverted,
+                (hide,) if inverse and hide else (),
                 last_labels(tensors),
             )
             compiled = compile_program(text, goal, declarations)

@@ -1,9 +1,10 @@
-"""Gives facts their inverses, and replaces a compiled program's facts and constants."""
+"""Takes a program's facts with their inverses, and replaces its facts and constants."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, compress
 from typing import TypeAlias
@@ -14,13 +15,14 @@ import pandas as pd
 from keras_tprism.equations.form import Constant, Layout, fact_axis
 from keras_tprism.equations.symbols import UnknownKey
 from keras_tprism.errors import DataError, ProgramError
-from keras_tprism.logic.columns import Column, FactTable, Rows, columns_of
+from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
 from keras_tprism.logic.graph import Goal, Graph, Ints
 from keras_tprism.logic.terms import Struct
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.roles import columns_named
+from keras_tprism.prolog import Source
 
 Searched: TypeAlias = tuple[Graph, Ints]
 
@@ -51,6 +53,27 @@ def with_inverses(table: FactTable) -> FactTable:
         ids = np.append(top, both.ids(others)[bottom])
         stacked.append(Column(None, both.symbols or [], ids, pd.RangeIndex(len(ids))))
     return FactTable.of(stacked)[0]
+
+
+def given_facts(
+    source: Source, asked: str | None, given: Mapping[str, Rows], hide: str | None, inverse: bool
+) -> dict[str, FactTable]:
+    """A new layer's facts. With `inverse`, the hidden ones have their inverses."""
+    if hide is None:
+        return arguments.facts(given, None, source, asked)
+    rows = given[hide]
+    if isinstance(rows, pd.DataFrame) and any(isinstance(x, str) for x in rows.columns):
+        with suppress(ProgramError, DataError):  # What is wrong is said later, and in full.
+            given = {**given, hide: _as_goal_rows(_goal_over(source, asked, given), rows)}
+    tables = arguments.facts(given, hide if inverse else None, source, asked)
+    return {**tables, hide: with_inverses(tables[hide])} if inverse else tables
+
+
+def _goal_over(source: Source, asked: str | None, facts: Mapping[str, Rows]) -> Goal:
+    """Its variables do not depend on the facts, so empty tables stand in for those."""
+    widths = {name: as_frame(rows).shape[1] for name, rows in facts.items()}
+    empty = {name: FactTable([[]] * n, np.zeros((0, n), np.int64)) for name, n in widths.items()}
+    return replace(source, facts=empty).search(asked, joins=True).goal
 
 
 def _prepared(program: CompiledProgram, name: str, rows: Rows) -> FactTable:

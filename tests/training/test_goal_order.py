@@ -173,3 +173,21 @@ def test_hidden_facts_are_set_in_the_order_of_the_goal(goals):
     before = layer(layer.encode(FACTS))
     layer.set_facts("fact", facts)
     np.testing.assert_allclose(layer(layer.encode(FACTS)), before, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("goals", "labels", "inverse"),
+    [
+        ("S,R,O S,A,X X,B,O", "S O R", False),
+        ("O,R,S X,A,S O,B,X", "subject relation object", False),
+        ("S,R,O,T S,A,X,T X,B,O,T", "T O S R", True),
+    ],
+)
+def test_a_new_layers_hidden_facts_are_read_as_its_rows_are(goals, labels, inverse):
+    rows = FACTS.set_axis(list("SRO"), axis=1).assign(T="now")[goals.split()[0].split(",")]
+    named = rows.join(FACTS)[labels.split()]
+    options = {"source": RULES.format(*goals.split()), "hide": "fact", "inverse": inverse}
+    layer = tp.TPrismLayer(facts={"fact": named}, initializer="ones", **options).adapt(named)
+    layer.set_tensor("two", np.zeros_like(layer.get_tensor("two")))
+    np.testing.assert_array_equal(layer(layer.encode(named)), 1)  # Each row finds itself,
+    np.testing.assert_array_equal(layer(layer.encode(named), training=True), 0)  # unless hidden.
