@@ -6,6 +6,7 @@ best of those are then taken out of the whole graph, one in each row of a batch.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import permutations
@@ -45,6 +46,7 @@ class Reasons:
                 "In Python, layer.explain(goal) gives the best proofs of any other. In "
                 f"{program.source.name}, {why if program.fallback else 'no facts are joined.'}"
             )
+        _warn_of_minima(program)
         turned = program.declarations.inverse and slot == program.goal.columns[0]
         first, _, last = program.goal.columns[:3] if turned else (slot, slot, slot)
         self._slots = {first: last, last: first}  # Subjects are scored as objects of the inverse.
@@ -129,6 +131,17 @@ class Reasons:
         for n, facts in enumerate(rows):
             ids[: len(facts), :, n] = np.reshape(facts, (-1, arity))
         return [[ops.convert_to_tensor(column) for column in fact] for fact in ids]
+
+
+def _warn_of_minima(program: CompiledProgram) -> None:
+    rules = (product.rule for kind in program.equations.kinds for product in kind.products)
+    if rule := next((rule for rule in rules if rule.aggregate == "min"), None):
+        warnings.warn(
+            f"{rule.clause.head} takes a minimum, but reasons are the chains that raise a score "
+            "most, and not those that a minimum chose. For shortest routes, multiply weights of "
+            'exp(-length) under semiring="max".',
+            stacklevel=4,
+        )
 
 
 def _links(program: CompiledProgram, answer: int) -> dict[tuple[int, int | None], Link]:

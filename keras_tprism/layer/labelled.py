@@ -14,7 +14,7 @@ from keras_tprism.errors import DataError
 from keras_tprism.logic.terms import Struct, Term, readable
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program import CompiledProgram
-from keras_tprism.program.arguments import GivenTensor
+from keras_tprism.program.arguments import GivenTensor, are_positions
 from keras_tprism.program.facts import with_constant
 
 Labelled = TypeVar("Labelled", bound=pd.Series | pd.DataFrame)
@@ -33,12 +33,7 @@ def symbols_by_axis(tensor: Tensor, layout: Layout) -> list[Sequence[Term]]:
 def name_symbols(labels: pd.Index, symbols: Collection[Term]) -> bool:
     """Whether any label is a symbol."""
     known = Vocabulary(list(symbols))
-    return not _are_positions(labels) and bool((known.ids(list(labels)) >= 0).any())
-
-
-def _are_positions(labels: pd.Index) -> bool:
-    """Whether they are those that pandas gives by default."""
-    return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
+    return not are_positions(labels) and bool((known.ids(list(labels)) >= 0).any())
 
 
 def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term]) -> Labelled:
@@ -70,7 +65,7 @@ def last_labels(constants: Mapping[str, object] | None) -> dict[str, list[Term]]
     """The labels along the last axis of each constant that has any, as they can be saved."""
     given = (constants or {}).items()
     axes = {name: x.axes[-1] for name, x in given if isinstance(x, pd.Series | pd.DataFrame)}
-    return {name: list(map(_term, x)) for name, x in axes.items() if not _are_positions(x)}
+    return {name: list(map(_term, x)) for name, x in axes.items() if not are_positions(x)}
 
 
 def _term(label: object) -> Term:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import TypeAlias
 from weakref import WeakValueDictionary
 
 import keras
@@ -11,6 +12,8 @@ import numpy as np
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program import CompiledProgram
 from keras_tprism.runtime.keras_internals import data_of_run
+
+Numbering: TypeAlias = tuple[Vocabulary, ...]  # Of each lookup.
 
 
 class NumberingWatch:
@@ -21,36 +24,37 @@ class NumberingWatch:
     """
 
     def __init__(self) -> None:
-        self._numbering: list[Vocabulary] = []
-        self._fresh, self._stale = (WeakValueDictionary[int, np.ndarray]() for _ in range(2))
-        self._all_stale = False
+        self._arrays: dict[Numbering, WeakValueDictionary[int, np.ndarray]] = {}
+        self._last: Numbering = ()
+        self._now: Numbering = ()
+        self._stale: set[Numbering] = set()
 
     def note(self, program: CompiledProgram, ids: np.ndarray) -> None:
-        self._follow(program)
-        self._fresh[id(_owner(ids))], self._all_stale = _owner(ids), False
+        self._last = _numbering(program)
+        self._arrays = {old: arrays for old, arrays in self._arrays.items() if arrays}
+        self._arrays.setdefault(self._last, WeakValueDictionary())[id(_owner(ids))] = _owner(ids)
 
     def check(self, program: CompiledProgram, eager: bool) -> None:
         """During a call of the layer. One that is traced outside a run, to export, has no rows."""
-        self._follow(program)
-        if not (self._all_stale or self._stale):
+        if (now := _numbering(program)) != self._now:
+            self._stale = {old for old in self._arrays if not all(map(_keeps_ids, old, now))}
+            self._now = now
+        if not self._stale:
             return
         data = data_of_run()
-        arrays = (x for x in keras.tree.flatten(data) if isinstance(x, np.ndarray))
-        known = any(id(_owner(array)) in self._stale for array in arrays)
-        if known or (self._all_stale and (eager or data is not None)):
+        given = [id(_owner(x)) for x in keras.tree.flatten(data) if isinstance(x, np.ndarray)]
+        theirs = {old for old, arrays in self._arrays.items() if any(x in arrays for x in given)}
+        if (eager or data is not None) and self._stale & (theirs or {self._last}):
             warnings.warn(
                 "These rows were encoded before set_facts or set_tensor numbered the symbols anew, "
-                "so their ids now stand for other symbols. Call layer.encode(frame) again.",
+                "so their ids now stand for other symbols. Call layer.encode(frame) again, or fix "
+                "the ids with vocabularies=.",
                 stacklevel=2,
             )
 
-    def _follow(self, program: CompiledProgram) -> None:
-        now = [program.vocabulary(slot)[0] for slot in program.goal.slots("lookup")]
-        if self._numbering and not all(map(_keeps_ids, self._numbering, now)):
-            self._stale.update(self._fresh)
-            self._fresh.clear()
-            self._all_stale = True
-        self._numbering = now
+
+def _numbering(program: CompiledProgram) -> Numbering:
+    return tuple(program.vocabulary(slot)[0] for slot in program.goal.slots("lookup"))
 
 
 def _keeps_ids(old: Vocabulary, new: Vocabulary) -> bool:

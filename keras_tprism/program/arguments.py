@@ -41,6 +41,11 @@ def index_ranges(given: Mapping[str, int] | None) -> dict[str, int]:
     return {terms.show(index): int(size) for index, size in (given or {}).items()}
 
 
+def are_positions(labels: pd.Index) -> bool:
+    """Whether they are those that pandas gives by default. It also keeps 1, 2, 3 as a range."""
+    return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
+
+
 def vocabularies(
     given: Mapping[str, GivenSymbols] | None, tensors: Mapping[str, GivenTensor] | None
 ) -> dict[str, Vocabulary]:
@@ -48,8 +53,7 @@ def vocabularies(
     labelled = {
         name: value.index
         for name, value in (tensors or {}).items()
-        if isinstance(value, pd.DataFrame | pd.Series)
-        and not isinstance(value.index, pd.RangeIndex)
+        if isinstance(value, pd.DataFrame | pd.Series) and not are_positions(value.index)
     }
     return {name: _vocabulary(name, value) for name, value in {**labelled, **(given or {})}.items()}
 

@@ -48,6 +48,11 @@ _Noted = TypeVar("_Noted")
 
 _RUNS = {"fit", "evaluate", "predict", "train_on_batch", "test_on_batch", "predict_on_batch"}
 _STEPS = {"train_step", "test_step"}
+_MAKERS = {
+    "fit": "make_train_function",
+    "evaluate": "make_test_function",
+    "predict": "make_predict_function",
+}
 _BEFORE_SIGNATURES = "_filter_and_track_resources"  # An archive's last step that allows endpoints.
 
 
@@ -250,6 +255,9 @@ def refresh_models(layer: keras.Layer, new_weights: bool) -> None:
                 model.optimizer.build(model.trainable_variables)
             if not layer.supports_jit and getattr(model, "_jit_compile", None):
                 model.jit_compile = False
+            for method, make in _MAKERS.items():  # A run makes its step only as it starts.
+                if any(names["self"] is model for names in _running({method})):
+                    getattr(model, make)()
 
 
 @dataclass(frozen=True)

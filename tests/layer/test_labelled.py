@@ -99,3 +99,21 @@ def test_a_constant_switch_with_a_misspelt_outcome_is_refused():
         tp.TPrismLayer(source=COIN, tensors={"coin": pd.Series({"head": 0.1, "tale": 0.9})}).query(
             "toss(head)"
         )
+
+
+@pytest.mark.parametrize("labels", [range(1, 5), range(3, -1, -1), range(0, 8, 2)])
+@pytest.mark.parametrize("later", [False, True])
+def test_labels_count_although_pandas_keeps_them_as_a_range(labels, later):
+    sizes = pd.Series([10.0 * n for n in labels], pd.RangeIndex(labels))
+    source, first = "p(X) :- tensor(size(X),[]).", np.zeros(4) if later else sizes
+    layer = tp.TPrismLayer(source=source, tensors={"size": first})
+    if later:
+        layer.set_tensor("size", sizes)
+    assert [layer.query(f"p({n})") for n in labels] == sizes.tolist()
+    assert layer.symbols("X") == list(labels)
+
+
+def test_a_slice_of_a_frame_serves_as_a_constant_that_no_symbol_reads():
+    tail = pd.DataFrame(np.arange(8.0).reshape(4, 2)).iloc[2:]
+    layer = tp.TPrismLayer(source="p :- tensor(m,[i,j]).", tensors={"m": tail})
+    assert layer.query("p").tolist() == [[4, 5], [6, 7]]

@@ -132,3 +132,27 @@ def test_removing_the_best_chain_costs_more_than_removing_other_facts_nearby():
         others = [near[n] for n in random.choice(len(near), len(own), replace=False)]
         assert whole - score(goal, own) == pytest.approx(best.drop, rel=1e-3)
         assert best.drop > whole - score(goal, others)
+
+
+ROADS = """
+d(X,Y) :- {0} road(X,Y,E), tensor(w(E),[]).
+d(X,Z) :- {0} road(X,Y,E), road(Y,Z,F), tensor(w(E),[]), tensor(w(F),[]).
+"""
+
+
+def roads(aggregate="", **options):
+    weights = np.exp(-pd.Series({"p": 1, "q": 1, "r": 10}))
+    given = {"facts": {"road": frame("a b p, b c q, a c r")}, "tensors": {"w": weights}}
+    return TPrismLayer(source=ROADS.format(aggregate), **given, **options)
+
+
+@pytest.mark.parametrize(("semiring", "gain"), [("max", np.exp(-2)), ("log_max", np.inf)])
+def test_the_shortest_route_comes_first(semiring, gain):
+    best, other = chains(roads(semiring=semiring), "d(a,Y)", "c")
+    assert (best.text, other.text) == ("a -road(p)-> b -road(q)-> c", "a -road(r)-> c")
+    assert best.gain == pytest.approx(gain) and other.drop == 0
+
+
+def test_a_minimum_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"d\(X,Y\) takes a minimum"):
+        chains(roads("aggregate(min),"), "d(a,Y)", "c")
