@@ -72,6 +72,7 @@ def split_inputs(
             f"The goal {goal.text} takes the inputs [{', '.join(names)}], in this order. "
             f"Received: {'a dict' if isinstance(inputs, dict) else len(parts)}"
         )
+    _require_one_batch(names, parts)
     table = cast(Array, parts.pop(0) if has_table else None)
     if goal.columns:
         shape = tuple(table.shape if hasattr(table, "shape") else table)
@@ -85,14 +86,34 @@ def split_inputs(
     return table, dict(zip(dense, parts, strict=False)), parts[-1] if weighted else None
 
 
+def _require_one_batch(names: Sequence[str], parts: Sequence[Array]) -> None:
+    """An input of one row would otherwise be repeated to fit the others."""
+    shapes = (part.shape if hasattr(part, "shape") else part for part in parts)
+    rows = {name: shape[0] for name, shape in zip(names, shapes, strict=True) if len(shape)}
+    if len({count for count in rows.values() if isinstance(count, int)}) > 1:
+        counts = ", ".join(f"{count} for {name}" for name, count in rows.items())
+        raise DataError(f"All inputs need the same number of rows. Received: {counts}")
+
+
 def split_masks(goal: Goal, dense: Mapping[int, Array], mask: Array) -> dict[int, Array]:
     """By slot, the dense inputs' masks. Keras gives one for each input, and a user may give one
     alone, which is that of the first dense input. A mask of whole rows marks no padding."""
+    if not dense:
+        return {}
     given = list(mask)[bool(goal.columns) :] if isinstance(mask, list | tuple) else [mask]
+    if any(
+        own is not None and not (hasattr(own, "shape") and (n < len(dense) or _is_of_rows(own)))
+        for n, own in enumerate(given)
+    ):
+        names = ", ".join(goal.variables[slot] for slot in dense)
+        raise DataError(
+            "mask= must be an array of the shape (batch, positions), or a list with an array or "
+            f"None for each input. The dense inputs here are: {names}."
+        )
     # After a nested Sequential, Keras's list is of None, and only the tensors have their masks.
     masks = {slot: get_keras_mask(array) for slot, array in dense.items()}
     masks |= {slot: own for slot, own in zip(dense, given, strict=False) if own is not None}
-    masks = {slot: own for slot, own in masks.items() if own is not None and own.shape[1:]}
+    masks = {slot: own for slot, own in masks.items() if own is not None and not _is_of_rows(own)}
     for slot, own in masks.items():
         shapes = tuple(own.shape), tuple(dense[slot].shape)
         differ = any(a != b and None not in (a, b) for a, b in zip(*shapes, strict=False))
@@ -102,6 +123,11 @@ def split_masks(goal: Goal, dense: Mapping[int, Array], mask: Array) -> dict[int
                 f"the input's first two axes do. Received: {shapes[0]} for an input of {shapes[1]}"
             )
     return {slot: ops.cast(own, "bool") for slot, own in masks.items()}
+
+
+def _is_of_rows(mask: Array) -> bool:
+    """One number for each row is more likely its length."""
+    return len(mask.shape) < 2 and keras.backend.standardize_dtype(mask.dtype) == "bool"
 
 
 def fits(program: CompiledProgram, shapes: Shapes) -> bool:

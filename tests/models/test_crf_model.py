@@ -108,10 +108,30 @@ def test_bad_inputs_are_named(crf):
         crf([scores[..., :2], np.zeros((1, 4), int)])
     with pytest.raises(tp.DataError, match=r"mask of Scores must have the shape"):
         crf([scores, np.zeros((1, 4), int)], mask=np.ones((1, 3), bool))
+    with pytest.raises(tp.DataError, match=r"same number of rows\. Received: 1 for Scores, 2 for"):
+        crf([scores, np.zeros((2, 4), int)])
     with pytest.raises(tp.DataError, match="Row 0 has the probability zero"):
         marginals(crf, scores - np.inf)
     with pytest.raises(tp.DataError, match=r"of= must name one of .*upto/1"):
         viterbi(crf, scores, of="alpha")
+
+
+def test_odd_masks_and_a_batch_of_empty_sentences(crf):
+    scores, tags, mask = np.ones((2, 4, TAGS), "float32"), np.zeros((2, 4), int), MASK[:2, :4]
+    with pytest.raises(tp.DataError, match=r"must have the shape .* Received: \(2,\)"):
+        viterbi(crf, scores, mask=mask.sum(1))
+    for wrong in ([None, mask], mask.tolist()):
+        with pytest.raises(tp.DataError, match="mask= must be an array"):
+            viterbi(crf, scores, mask=wrong)
+    assert (viterbi(crf, scores, mask=mask.any(1)) >= 0).all()  # Of whole rows, as Keras may give.
+    assert keras.ops.convert_to_numpy(crf([scores[:, :0], tags[:, :0]])).tolist() == [[0], [0]]
+    assert viterbi(crf, scores[:, :0]).shape == (2, 0)
+
+
+@pytest.mark.slow
+def test_odd_batches_on_pytorch(run_on):
+    test = f"{__file__}::test_odd_masks_and_a_batch_of_empty_sentences"
+    run_on("torch", "-m", "pytest", "-q", "-p", "no:cacheprovider", test)
 
 
 def test_a_tagger_is_traced_once_and_saves_and_exports(tmp_path):

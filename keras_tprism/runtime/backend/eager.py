@@ -81,6 +81,8 @@ def segment_max(data: Array, ids: Array, count: int) -> Array:
 
 
 def highest(array: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
+    if 0 in array.shape:  # Of no entries, as on TensorFlow.
+        return ops.sum(array, axis, keepdims) - np.inf
     return torch.amax(array, axis, keepdims) if _TORCH else array.max(axis, keepdims=keepdims)
 
 
