@@ -78,15 +78,15 @@ def usage(
 
 
 def _by_goal(batch: Batch, kinds: dict[int, Kind], ring: Real) -> Array:
-    """A row's positions are its goals of the predicate, from the highest down."""
+    """A row's positions are its goals of the predicate, from the highest down. Several share
+    one, as the ways to fill an empty place do, only if each proof has a goal at every position."""
     equations, first = batch.equations, next(iter(kinds.values()))
     evaluation = Batched(equations).start(batch)
     found = [[np.asarray(x) for x in evaluation.schedule.located(k)] for k in kinds]
     nodes, rows = map(np.concatenate, zip(*found, strict=True))
     levels = equations.structure.levels[equations.structure.components[nodes]]
-    order = np.lexsort((-levels, rows))
-    positions = np.empty_like(order)
-    positions[order] = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+    steps, numbers = np.unique(np.stack([rows, -levels], axis=1), axis=0, return_inverse=True)
+    positions = numbers.ravel() - np.searchsorted(steps[:, 0], rows)
     width, shape = int(positions.max()) + 1, batch.shape(first.axes)
     places = np.split(rows * width + positions, np.cumsum([len(x) for x, _ in found]))
 
@@ -98,7 +98,8 @@ def _by_goal(batch: Batch, kinds: dict[int, Kind], ring: Real) -> Array:
     marking = {k: partial(marks, k=k, places=x) for k, x in zip(kinds, places, strict=False)}
     counts = _gradient(evaluation, ring, ones, marking, 1)
     uses = ops.convert_to_numpy(counts).reshape(batch.rows, width, -1).sum(-1)
-    in_turn = len(set(zip(rows.tolist(), levels.tolist(), strict=True))) == len(rows)
+    tied = np.isin(rows, steps[np.bincount(numbers.ravel()) > 1, 0])
+    in_turn = (uses[rows[tied], positions[tied]] > 0.99).all()
     if not first.indices or not in_turn or uses.max() > 1.01:
         raise DataError(
             f"The goals of {first.predicate} are no positions. They must follow one another in a "

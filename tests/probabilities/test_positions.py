@@ -91,6 +91,33 @@ def test_a_hidden_markov_model_matches_hmmlearn(hmm):
         assert path.tolist() == oracle.predict(column).tolist() + [-1] * padding
 
 
+def test_the_states_of_a_sequence_with_empty_places():
+    source = """
+        :- set_index_range(i,2), set_index_range(j,2).
+        days(L) :- tensor(start,[i]), from(L).
+        from([X]) :- shows(X).
+        from([X,Y|Rest]) :- shows(X), tensor(next,[i,j]), subgoal(from([Y|Rest]),[j]), free([i]).
+        shows(X) :- member(X,[0,1,2]), tensor(sky(X),[i]).
+    """
+    rng = np.random.default_rng(0)
+    start, moves, sky = (rng.random(shape) for shape in ((2,), (2, 2), (3, 2)))
+    layer = tp.TPrismLayer(source=source, tensors={"start": start, "next": moves, "sky": sky})
+    days = pd.DataFrame({"L": [[0, None, 2, None], [1, 2], [None]]})
+    rows = layer.adapt(days, missing="sum").encode(days, missing="sum")
+    shares, paths = tp.marginals(layer, rows), tp.viterbi(layer, rows)
+    for seen, own, path in zip(days.L, shares, paths, strict=True):
+        states = np.array(list(itertools.product(range(2), repeat=len(seen))))
+        prior = start[states[:, 0]] * moves[states[:, :-1], states[:, 1:]].prod(1)
+        sums, bests = (
+            prior * np.prod([(f(sky, 0) if x is None else sky[x])[s] for x, s in pairs], 0)
+            for f in (np.sum, np.max)
+            for pairs in [zip(seen, states.T, strict=True)]
+        )
+        wanted = np.tensordot(sums / sums.sum(), np.eye(2)[states], 1)
+        np.testing.assert_allclose(own[: len(seen)], wanted, atol=1e-5)
+        assert path.tolist() == states[bests.argmax()].tolist() + [-1] * (4 - len(seen))
+
+
 def test_goals_that_are_no_positions_are_refused(hmm):
     layer, rows = hmm
     with pytest.raises(tp.DataError, match="emits/1 are no positions"):
