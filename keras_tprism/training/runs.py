@@ -63,8 +63,8 @@ def run(
     layer.both_ways = job.factory.both_ways  # As a `fit` on plain rows needs it.
     if stopped == "minutes" and len(history) == 1:
         warnings.warn(
-            "Setting up took most of the time that `minutes` allows, so the model has hardly been "
-            "trained.",
+            f"Setting up took most of the time that `minutes` allows, so {layer.goal} has hardly "
+            "been trained.",
             stacklevel=3,
         )
     validated = max(history, key=lambda figures: figures.get("val_mrr", 0))
