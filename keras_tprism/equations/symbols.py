@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -49,6 +49,17 @@ class UnknownKey(DataError):
     """A ground key has no row. `nodes` are those of the graph that use it."""
 
     nodes: Ints
+
+
+class Disordered(ProgramError):
+    """The rows of the `constant` have the `wanted` symbols, but in another order."""
+
+    def __init__(self, constant: str, wanted: Vocabulary) -> None:
+        super().__init__(
+            f"The rows of {constant} are in another order than the symbols that they meet. Give "
+            "all one order, as with frame.loc[symbols]."
+        )
+        self.constant, self.wanted = constant, wanted
 
 
 class Symbols:
@@ -100,6 +111,7 @@ class Symbols:
             if slots.union(self._keyed, self._rows, given).isdisjoint(space):
                 continue
             symbols = list(chain.from_iterable(part for axis in space for part in met[axis]))
+            self._require_one_order(space, given, declarations.labels)
             start = self._start(space, given, earlier.vocabularies, symbols)
             vocabulary = start.extended(symbols)
             if declarations.inverse and slot_axis(goal.columns[1]) in space:
@@ -145,8 +157,8 @@ class Symbols:
         ):
             raise ProgramError(
                 f"Keys that meet in {self._tensor_names(space)} need one vocabulary, but have "
-                "different ones. Give one in vocabularies=, or adapt a new layer on all the goals "
-                "at once."
+                "different ones. Give one in vocabularies=, give constants the same labels, or "
+                "adapt a new layer on all the goals at once."
             )
         if settled:
             return settled[0]
@@ -162,11 +174,28 @@ class Symbols:
             names = self._tensor_names([axis for axis in space if axis in self._constant])
             raise DataError(
                 f"The symbol {terms.show(text)} picks a position in the constant {names}, whose "
-                "positions have no names. Use integers, give the constant as a DataFrame, or "
-                "list the symbols in order in vocabularies=.",
+                "positions have no names. Use integers, or list the symbols in order in "
+                "vocabularies=. For its rows, the index of a DataFrame serves too.",
                 value=text,
             )
         return Vocabulary([])
+
+    def _require_one_order(
+        self, space: list[str], given: Mapping[str, Vocabulary], labelled: Collection[str]
+    ) -> None:
+        """Names a constant whose rows can follow the others without changing what any axis means.
+
+        An axis without labels has the order of `vocabularies=`, or else that of a constant's rows.
+        """
+        constants = [x for x in self._naming.tensors.values() if x.constant and x.axes]
+        rows = {x.axes[0]: x for x in constants if x.axes[0] in space and x.axes[0] in given}
+        unnamed = {axis for axis in space if axis in self._constant or self._axes.of_input(axis)}
+        unnamed -= {*rows, *(x.axes[-1] for x in constants if x.name in labelled)}
+        orders = [given[x] for x in given if x in space and not (unnamed and x in rows)]
+        for axis, tensor in rows.items() if orders else ():
+            differs = given[axis].symbols != orders[0].symbols and unnamed.isdisjoint(tensor.axes)
+            if differs and orders[0].places_in(given[axis]) is not None:
+                raise Disordered(tensor.name, orders[0])
 
     @staticmethod
     def _tensor_names(space: Sequence[str]) -> str:

@@ -6,13 +6,17 @@ from contextlib import suppress
 from dataclasses import replace
 
 import keras
-from numpy.typing import ArrayLike
 
 from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import waits_for_adapt
 from keras_tprism.errors import DataError, TPrismError
 from keras_tprism.layer.inputs import fits
-from keras_tprism.layer.labelled import last_labels, with_aligned_constants, with_labels
+from keras_tprism.layer.labelled import (
+    in_held_order,
+    last_labels,
+    with_aligned_constants,
+    with_labels,
+)
 from keras_tprism.layer.weights import Weights, require_tensors
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram, Shapes
@@ -77,7 +81,8 @@ class LayerState:
         self.compiled, self._executable = compiled, None  # The next use makes a new one.
         refresh_models(self._layer, new_weights=False)
 
-    def set_constant(self, name: str, value: ArrayLike) -> None:
+    def set_constant(self, name: str, value: arguments.GivenTensor) -> None:
+        value = in_held_order(self.compiled, name, value)
         array = arguments.constants({name: value}, self.exact_dtype)[name]
         symbols = arguments.vocabularies(None, {name: value}).get(name)
         labels = {key: x for key, x in self.compiled.declarations.labels.items() if key != name}

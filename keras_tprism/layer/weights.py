@@ -19,11 +19,10 @@ from scipy.special import softmax
 from keras_tprism.equations.form import Constant, Layout, Tensor
 from keras_tprism.errors import DataError
 from keras_tprism.layer.initial_values import initializer_for, new_weight
-from keras_tprism.layer.labelled import aligned, name_symbols, symbols_by_axis
+from keras_tprism.layer.labelled import aligned, name_symbols, places_of, symbols_by_axis
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.terms import Term, readable
-from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.optimizers import mark_as_table
 from keras_tprism.program.arguments import dense
 from keras_tprism.runtime import constraints
@@ -203,7 +202,7 @@ class Weights:
     def _set_rows(self, tensor: Tensor, frame: pd.DataFrame) -> None:
         """Sets the rows of a table that the frame's index names."""
         known, rows = self._index(tensor)
-        found = Vocabulary(list(known)).ids(list(frame.index))
+        found = places_of(frame.index, known)
         if (wrong := (found < 0) | pd.Index(found).duplicated()).any():
             symbol = frame.index[int(np.argmax(wrong))]
             raise DataError(

@@ -105,6 +105,13 @@ class Vocabulary:
         held, pairs = self.symbols, zip(symbols, self.ids(symbols).tolist(), strict=True)
         return [symbol if n < 0 else n if held is None else held[n] for symbol, n in pairs]
 
+    def places_in(self, other: Vocabulary) -> Ints | None:
+        """The other's id of each symbol, if both have the same symbols."""
+        if self.symbols is None or other.symbols is None or self.count != other.count:
+            return None
+        ids = other.ids(self.symbols)
+        return ids if np.array_equal(np.sort(ids), np.arange(len(ids))) else None
+
     def extended(self, symbols: Iterable[Term]) -> Vocabulary:
         """This vocabulary with the new ones among `symbols` after it, sorted."""
         if self.closed or self.symbols is None:

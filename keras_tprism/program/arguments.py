@@ -55,7 +55,8 @@ def vocabularies(
         for name, value in (tensors or {}).items()
         if isinstance(value, pd.DataFrame | pd.Series) and not are_positions(value.index)
     }
-    return {name: _vocabulary(name, value) for name, value in {**labelled, **(given or {})}.items()}
+    named = {**(given or {}), **labelled, **(given or {})}  # The user's come first, and win.
+    return {name: _vocabulary(name, value) for name, value in named.items()}
 
 
 def _vocabulary(name: str, given: GivenSymbols) -> Vocabulary:

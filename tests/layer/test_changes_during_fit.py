@@ -78,4 +78,5 @@ def test_facts_that_number_the_rows_of_a_run_anew():
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "torch"])
 def test_on_other_backends(backend, run_on):
-    assert "4 passed" in run_on(backend, "-m", "pytest", "-q", __file__, "-k", "not other_backends")
+    options = "-q", "-p", "no:cacheprovider", "-k", "not other_backends"
+    assert "4 passed" in run_on(backend, "-m", "pytest", __file__, *options)

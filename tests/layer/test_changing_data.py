@@ -217,9 +217,10 @@ def test_a_constant_keeps_the_symbols_that_key_a_weight():
     source = "h(X) :- tensor(x(X),[i]), tensor(v(X),[i])."
     layer = TPrismLayer(source=source, tensors={"x": features("abc")})
     before = outputs(layer, ["a"])
-    for names in ("abcd", "cba", "ab"):
+    for names in ("abcd", "ab"):
         with pytest.raises(tp.TPrismError):
             layer.set_tensor("x", features(names))
+    layer.set_tensor("x", features("abc")[::-1])
     assert outputs(layer, ["a"]) == before
 
 

@@ -22,6 +22,7 @@ def test_a_switch_is_set_by_outcome(coins):
     np.testing.assert_allclose(coins.query("p(h,1)"), 0.1 * 0.6, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The labels .* are not .'x'")
 @pytest.mark.parametrize("as_series", [False, True])
 def test_a_constant_follows_the_order_of_its_given_vocabulary(as_series):
     frame = pd.DataFrame([[2.0], [3.0], [1.0]], ["b", "c", "a"])
@@ -44,7 +45,8 @@ def test_what_was_read_can_be_written_back(coins):
 
 
 def test_labels_that_name_nothing_are_positions_and_a_misspelt_one_is_an_error(coins):
-    coins.set_tensor("c", np.log(pd.Series({"first": 0.25, "second": 0.75})))
+    with pytest.warns(UserWarning, match=r"are not \['h', 't'\], so c takes the entries by"):
+        coins.set_tensor("c", np.log(pd.Series({"first": 0.25, "second": 0.75})))
     assert coins.probabilities("c")["h"] == pytest.approx(0.25)
     with pytest.raises(tp.DataError, match=r"labels for c must be \['h', 't'\].*'tails'"):
         coins.set_tensor("c", pd.Series({"h": 0.0, "tails": 1.0}))
@@ -117,3 +119,66 @@ def test_a_slice_of_a_frame_serves_as_a_constant_that_no_symbol_reads():
     tail = pd.DataFrame(np.arange(8.0).reshape(4, 2)).iloc[2:]
     layer = tp.TPrismLayer(source="p :- tensor(m,[i,j]).", tensors={"m": tail})
     assert layer.query("p").tolist() == [[4, 5], [6, 7]]
+
+
+@pytest.mark.parametrize("outcomes", ["true,false", "1,0"])
+def test_bools_label_a_switch(outcomes):
+    source, goal = f"values(r,[{outcomes}]). p(X) :- msw(r,X).", f"p({outcomes.split(',')[0]})"
+    shares = pd.Series([True, False, False, False]).value_counts(normalize=True)
+    learned = tp.TPrismLayer(source=source).adapt([[None]], missing="sum")
+    learned.set_tensor("r", np.log(shares))
+    given = tp.TPrismLayer(source=source, tensors={"r": shares})
+    assert (learned.query(goal), given.query(goal)) == pytest.approx((0.25, 0.25))
+
+
+def test_bools_label_the_rows_of_a_table():
+    layer = tp.TPrismLayer(source="p(X) :- tensor(b(X),[]).").adapt([[True], [False]])
+    layer.set_tensor("b", pd.Series({True: 2.0, False: 3.0}))
+    assert (layer.query("p(true)"), layer.query("p(false)")) == (2, 3)
+
+
+TABLE = "p(R,W) :- tensor(onehot(R),[r]), tensor(wet,[r,w]), tensor(onehot(W),[w])."
+
+
+@pytest.mark.parametrize(
+    ("symbols", "vocabularies"), [([1, 0], None), ([True, False], {"W": [False, True]})]
+)
+def test_columns_are_read_by_their_labels_as_rows_are(symbols, vocabularies):
+    wet = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], symbols, symbols)
+    layer = tp.TPrismLayer(source=TABLE, tensors={"wet": wet}, vocabularies=vocabularies)
+    rows = layer.encode([(r, w) for r in symbols for w in symbols])
+    np.testing.assert_allclose(np.ravel(layer(rows)), wet.to_numpy().ravel(), rtol=1e-6)
+
+
+def test_numbered_columns_that_are_not_their_positions_get_a_warning():
+    layer = tp.TPrismLayer(source=TABLE, tensors={"wet": pd.DataFrame(np.eye(2), columns=[1, 2])})
+    with pytest.warns(UserWarning, match=r"labels \[1, 2\] are not \[0, 1\], so wet takes"):
+        assert layer.query("p(1,1)") == 1
+
+
+PRODUCT = "p(X) :- tensor(a(X),[]), tensor(b(X),[i]), tensor(c(X),[]), free([i])."
+A = pd.Series({"x": 1.0, "y": 2.0, "z": 3.0})
+B = pd.DataFrame({"first": [10.0, 20.0, 30.0]}, list("xyz"))
+
+
+def products(layer):
+    return [layer.query(f"p({x})").item() for x in "xyz"]
+
+
+@pytest.mark.parametrize(
+    ("c", "vocabularies"), [(A[::-1], None), ([3, 1, 2], {"X": list("zxy")})], ids=["no", "given"]
+)
+def test_constants_that_meet_may_each_have_their_own_order(c, vocabularies):
+    tensors = {"a": A, "b": B.iloc[[1, 2, 0]], "c": c}
+    layer = tp.TPrismLayer(source=PRODUCT, tensors=tensors, vocabularies=vocabularies)
+    assert products(tp.TPrismLayer.from_config(layer.get_config())) == [10, 80, 270]
+    assert products(layer) == [10, 80, 270]
+    assert layer.symbols("X") == (vocabularies or {"X": list("xyz")})["X"]
+
+
+def test_a_constant_without_labels_keeps_its_meaning_or_is_refused():
+    layer = tp.TPrismLayer(source=PRODUCT, tensors={"a": A, "b": [[10], [20], [30]], "c": A})
+    layer.set_tensor("a", 2 * A[::-1])
+    assert products(layer) == [20, 160, 540]
+    with pytest.raises(tp.ProgramError, match="need one vocabulary"):
+        tp.TPrismLayer(source=PRODUCT, tensors={"a": A, "b": B[::-1], "c": [1, 2, 3]})
