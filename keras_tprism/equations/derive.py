@@ -23,6 +23,7 @@ from keras_tprism.equations.form import (
     slot_axis,
 )
 from keras_tprism.equations.grouping import Grouping
+from keras_tprism.equations.label_order import Disordered
 from keras_tprism.equations.naming import Naming
 from keras_tprism.equations.ordering import structure_of
 from keras_tprism.equations.sequences import Shifts, align
@@ -82,6 +83,17 @@ def derive(
         hints = found
 
 
+def derive_in_order(
+    goal: Goal, graph: Graph, roots: Ints, declarations: Declarations, known: Known
+) -> tuple[Declarations, Equations]:
+    """Also puts the constants that turn out to meet in one order."""
+    while True:
+        try:
+            return declarations, derive(goal, graph, roots, declarations, known)
+        except Disordered as fault:
+            declarations = fault.mended(declarations)
+
+
 def _derive(
     goal: Goal,
     graph: Graph,
@@ -114,8 +126,9 @@ def _derive(
         missing = TPrismError("The shapes of the layer's operators are known once it is built.")
     if not goal.slots("structural") and known.grow and not known.weights:
         for name in symbols.unused(goal, declarations):
+            argument = "tensors" if name in declarations.constants else "vocabularies"
             raise ProgramError(
-                f"vocabularies= names {name!r}, which is no tensor, variable or index here. The "
+                f"{argument}= names {name!r}, which is no tensor, variable or index here. The "
                 f"tensors are: {', '.join(layout.tensors)}."
             )
     symbols.fill_columns(layout)

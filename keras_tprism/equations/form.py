@@ -204,7 +204,7 @@ class Declarations:
     inverse: bool = False
     hide: str | None = None
     inverted: tuple[str, ...] = ()  # The facts that were given their inverses.
-    # Along the last axis of the constants that are yet to be put in the order of their symbols.
+    # Along the last axis of constants, until symbols or outcomes have settled its order.
     labels: Mapping[str, list[Term]] = field(default_factory=dict)
 
 

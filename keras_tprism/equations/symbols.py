@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -19,6 +19,7 @@ from keras_tprism.equations.form import (
     fact_axis,
     slot_axis,
 )
+from keras_tprism.equations.label_order import require_one_order
 from keras_tprism.equations.naming import Naming
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
@@ -49,17 +50,6 @@ class UnknownKey(DataError):
     """A ground key has no row. `nodes` are those of the graph that use it."""
 
     nodes: Ints
-
-
-class Disordered(ProgramError):
-    """The rows of the `constant` have the `wanted` symbols, but in another order."""
-
-    def __init__(self, constant: str, wanted: Vocabulary) -> None:
-        super().__init__(
-            f"The rows of {constant} are in another order than the symbols that they meet. Give "
-            "all one order, as with frame.loc[symbols]."
-        )
-        self.constant, self.wanted = constant, wanted
 
 
 class Symbols:
@@ -108,11 +98,13 @@ class Symbols:
         for axis in (*slots, *given, *self._rows, *self._keyed):
             self._axes.add(axis)
         for space in self._axes.spaces():
+            columns = self._columns_in(space, declarations)
+            if not self._constant.isdisjoint(space):
+                self._require_one_order(space, given, columns, earlier.vocabularies)
             if slots.union(self._keyed, self._rows, given).isdisjoint(space):
                 continue
             symbols = list(chain.from_iterable(part for axis in space for part in met[axis]))
-            self._require_one_order(space, given, declarations.labels)
-            start = self._start(space, given, earlier.vocabularies, symbols)
+            start = self._start(space, given, columns, earlier.vocabularies, symbols)
             vocabulary = start.extended(symbols)
             if declarations.inverse and slot_axis(goal.columns[1]) in space:
                 vocabulary = vocabulary.with_inverses()
@@ -145,6 +137,7 @@ class Symbols:
         self,
         space: list[str],
         given: Mapping[str, Vocabulary],
+        columns: Mapping[str, Vocabulary],
         earlier: Mapping[str, Vocabulary],
         symbols: list[Term],
     ) -> Vocabulary:
@@ -162,6 +155,9 @@ class Symbols:
             )
         if settled:
             return settled[0]
+        for labels in columns.values():  # They name the keys that cannot be positions.
+            if (Vocabulary(count=labels.count).ids(symbols) < 0).any():
+                return labels
         on_constant = not self._constant.isdisjoint(space)
         on_facts = any(axis.startswith("$fact") for axis in space)
         if not on_constant and (on_facts or not self._rows.isdisjoint(space)):
@@ -174,28 +170,39 @@ class Symbols:
             names = self._tensor_names([axis for axis in space if axis in self._constant])
             raise DataError(
                 f"The symbol {terms.show(text)} picks a position in the constant {names}, whose "
-                "positions have no names. Use integers, or list the symbols in order in "
-                "vocabularies=. For its rows, the index of a DataFrame serves too.",
+                "positions have no names. Use integers, give the constant as a DataFrame, or "
+                "list the symbols in order in vocabularies=.",
                 value=text,
             )
         return Vocabulary([])
 
-    def _require_one_order(
-        self, space: list[str], given: Mapping[str, Vocabulary], labelled: Collection[str]
-    ) -> None:
-        """Names a constant whose rows can follow the others without changing what any axis means.
+    def _columns_in(self, space: list[str], declarations: Declarations) -> dict[str, Vocabulary]:
+        """By axis, the labels of the constants' columns."""
+        tensors = (self._naming.tensors.get(name) for name in declarations.labels)
+        return {
+            x.axes[1]: Vocabulary(declarations.labels[x.name], closed=True)
+            for x in tensors
+            if x and len(x.axes) == 2 and x.axes[1] in space
+        }
 
-        An axis without labels has the order of `vocabularies=`, or else that of a constant's rows.
-        """
-        constants = [x for x in self._naming.tensors.values() if x.constant and x.axes]
-        rows = {x.axes[0]: x for x in constants if x.axes[0] in space and x.axes[0] in given}
-        unnamed = {axis for axis in space if axis in self._constant or self._axes.of_input(axis)}
-        unnamed -= {*rows, *(x.axes[-1] for x in constants if x.name in labelled)}
-        orders = [given[x] for x in given if x in space and not (unnamed and x in rows)]
-        for axis, tensor in rows.items() if orders else ():
-            differs = given[axis].symbols != orders[0].symbols and unnamed.isdisjoint(tensor.axes)
-            if differs and orders[0].places_in(given[axis]) is not None:
-                raise Disordered(tensor.name, orders[0])
+    def _require_one_order(
+        self,
+        space: list[str],
+        given: Mapping[str, Vocabulary],
+        columns: Mapping[str, Vocabulary],
+        earlier: Mapping[str, Vocabulary],
+    ) -> None:
+        tensors = self._naming.tensors.values()
+        constants = [x for x in tensors if x.constant and not set(x.axes).isdisjoint(space)]
+        rows = {x.axes[0] for x in constants}
+        labelled = {x: given[x] for x in given if x in space and x in rows} | dict(columns)
+        rest = [axis for axis in space if axis not in labelled]
+        known = {x: given[x] for x in rest if x in given}
+        known |= {x: earlier[x] for x in rest if x in earlier and not x.startswith(_PLACEHOLDERS)}
+        known = {axis: vocabulary for axis, vocabulary in known.items() if vocabulary.symbols}
+        arrays = (x for x in rest if x in self._constant or self._axes.of_input(x))
+        fixed = list(dict.fromkeys(known.values()))
+        require_one_order(constants, fixed, labelled, {x for x in arrays if x not in known})
 
     @staticmethod
     def _tensor_names(space: Sequence[str]) -> str:

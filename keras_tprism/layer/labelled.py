@@ -42,33 +42,43 @@ def name_symbols(labels: pd.Index, symbols: Collection[Term]) -> bool:
 
 def places_of(labels: pd.Index, symbols: Collection[Term]) -> Ints:
     """Each label's place among the symbols, or -1. A bool is `true` or `false`, or else 1 or 0."""
-    known, cells = Vocabulary(list(symbols)), list(map(as_term, labels))
+    known, cells = Vocabulary(list(symbols)), list(map(_term, labels))
     places = known.ids(cells)
     return places if (places >= 0).any() else known.ids([_BITS.get(x, x) for x in cells])
 
 
 def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term]) -> Labelled:
-    """In the symbols' order along an axis, if its labels name them. A `range` stands for the ids
-    of an axis that has no symbols."""
+    """In the symbols' order along an axis. Labels that name any of them must name all."""
     labels = value.axes[axis]
-    if are_positions(labels):
-        return value
-    places, shown = places_of(labels, symbols), list(map(readable, symbols[:20]))
-    if symbols and sorted(places) == list(range(len(symbols))):
-        return cast(Labelled, value.take(np.argsort(places), axis=axis))
-    named, only_ids = (places >= 0).any(), isinstance(symbols, range)
-    if named and not only_ids:
+    if name_symbols(labels, symbols) and _order(labels, symbols) is None:
         raise DataError(
-            f"The labels for {name} must be {shown}, each once and in any order. Received: "
-            f"{list(labels[:20])}"
+            f"The labels for {name} must be {list(map(readable, symbols[:20]))}, each once and in "
+            f"any order. Received: {list(labels[:20])}"
         )
-    if named or (symbols and not only_ids and list(labels) != list(range(len(labels)))):
+    return _aligned_if_possible(name, value, axis, symbols)
+
+
+def _aligned_if_possible(
+    name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term]
+) -> Labelled:
+    labels = value.axes[axis]
+    if are_positions(labels) or not symbols:
+        return value
+    if (order := _order(labels, symbols)) is not None:
+        return cast(Labelled, value.take(order, axis=axis))
+    if list(labels) != list(range(len(labels))):
         warnings.warn(
-            f"The labels {list(labels[:20])} are not {shown}, so {name} takes the entries by "
-            "position. If that is meant, pass an array.",
+            f"The labels {list(labels[:20])} are not {list(map(readable, symbols[:20]))}, so "
+            f"{name} takes the entries by position. If that is meant, pass an array.",
             stacklevel=1,
         )
     return value
+
+
+def _order(labels: pd.Index, symbols: Sequence[Term]) -> Ints | None:
+    """Where each symbol is among the labels, if those are all the symbols, each once."""
+    places = places_of(labels, symbols)
+    return np.argsort(places) if sorted(places) == list(range(len(symbols))) else None
 
 
 def with_aligned_rows(
@@ -83,16 +93,50 @@ def with_aligned_rows(
 
 
 def in_held_order(program: CompiledProgram, name: str, value: GivenTensor) -> GivenTensor:
-    """A constant's new value with its rows in the order of the old, if it has the same symbols."""
+    """A constant's new value in the order of the old, along each axis that has the same labels."""
     tensor, known = program.layout.tensors.get(name), program.layout.vocabularies
     if not (isinstance(value, pd.Series | pd.DataFrame) and tensor and tensor.axes):
         return value
     held, *others = map(known.get, tensor.axes)
+    if value.ndim == 2 and not (tensor.outcomes or any(x and x.symbols for x in others)):
+        value = _aligned_if_possible(name, value, 1, program.declarations.labels.get(name, ()))
     if held is None or (held in others and are_positions(value.axes[-1])):
         return value  # Columns without labels have the order of the rows.
     own = vocabularies(None, {name: value}).get(name)
     places = held.places_in(own) if own else None
     return value if places is None else value.take(places)
+
+
+def warn_of_default_indexes(program: CompiledProgram, given: Mapping[str, object]) -> None:
+    """Beside a sorted or filtered part of its frame, such an index looks as if it named rows."""
+    for name, tensor in program.layout.tensors.items():
+        value = given.get(name)
+        if not (isinstance(value, pd.Series | pd.DataFrame) and are_positions(value.index)):
+            continue
+        known = program.layout.vocabularies.get(tensor.axes[0]) if tensor.axes else None
+        symbols = (known and known.symbols) or []
+        ids = Vocabulary(count=len(value)).ids(symbols)
+        if (ids >= 0).all() and (ids != np.arange(len(ids))).any():
+            warnings.warn(
+                f"{name} has pandas's default index, which names nothing. So its rows are taken in "
+                f"turn for the symbols {symbols[:10]}. To go by its labels, pass "
+                "frame.loc[symbols], and else an array.",
+                stacklevel=3,
+            )
+
+
+def warn_of_column_order(
+    program: CompiledProgram, name: str, value: pd.Series | pd.DataFrame
+) -> None:
+    """A weight meets the columns of a constant by position."""
+    for constant, columns in program.declarations.labels.items():
+        orders = (_order(x, columns) for x in value.axes if len(x) == len(columns))
+        if any(order is not None and (np.diff(order) < 0).any() for order in orders):
+            warnings.warn(
+                f"{name} takes these entries by position, but the columns of {constant} have their "
+                f"labels in the order {columns[:10]}. Put them in that order.",
+                stacklevel=3,
+            )
 
 
 def last_labels(constants: Mapping[str, object] | None) -> dict[str, list[Term]]:
@@ -114,18 +158,22 @@ def with_labels(program: CompiledProgram, labels: Mapping[str, list[Term]]) -> C
 
 
 def with_aligned_constants(program: CompiledProgram) -> CompiledProgram:
-    """The same program, where each constant in use has the order of the outcomes or symbols that
-    its labels name. It then has no more labels."""
-    labels = dict(program.declarations.labels)
-    for name in labels.keys() & program.layout.tensors.keys():
-        tensor, array = program.layout.tensors[name], program.declarations.constants[name]
+    """The same program, where each constant in use has the order of the outcomes, symbols or ids
+    that its labels name. Only columns that name none of these keep their labels."""
+    for name in program.declarations.labels.keys() & program.layout.tensors.keys():
+        tensor, labels = program.layout.tensors[name], program.declarations.labels
+        array = program.declarations.constants[name]
         known = program.layout.vocabularies.get(tensor.axes[-1])
-        symbols = tensor.outcomes or (known and (known.symbols or range(array.shape[-1]))) or ()
-        index = pd.Index(labels.pop(name), dtype=object, tupleize_cols=False)
-        places = pd.Series(range(len(index)), index)
-        order = aligned(name, places, 0, symbols) if symbols else places
+        index = pd.Index(labels[name], dtype=object, tupleize_cols=False)
+        order, ids = pd.Series(range(len(index)), index), range(len(index))
+        if symbols := tensor.outcomes or (known and known.symbols) or ():
+            order = aligned(name, order, 0, symbols)
+        elif known and name_symbols(index, ids):
+            order = _aligned_if_possible(name, order, 0, ids)
+        elif array.ndim > 1:
+            continue
+        program = with_labels(program, {key: x for key, x in labels.items() if key != name})
         if not order.is_monotonic_increasing:
             rows = Vocabulary(list(symbols), closed=True) if array.ndim == 1 else None
             program = with_constant(program, name, array[..., order.to_numpy()], rows)
-        program = with_labels(program, labels)
     return program

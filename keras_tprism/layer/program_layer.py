@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from keras_tprism import inspection
 from keras_tprism.layer import answers, encoding, queries
+from keras_tprism.layer.labelled import warn_of_column_order
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.renumbered import NumberingWatch
 from keras_tprism.layer.state import LayerState
@@ -194,6 +195,7 @@ class ProgramLayer(GrowingLayer):
         weights = self._weights()
         tensor, row = weights.find(name)
         if isinstance(value, pd.Series | pd.DataFrame):
+            warn_of_column_order(self.program, name, value)
             weights.set_labelled(tensor, row, value)
         else:
             weights.set(tensor, row, value)

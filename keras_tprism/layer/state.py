@@ -14,6 +14,7 @@ from keras_tprism.layer.inputs import fits
 from keras_tprism.layer.labelled import (
     in_held_order,
     last_labels,
+    warn_of_default_indexes,
     with_aligned_constants,
     with_labels,
 )
@@ -63,11 +64,11 @@ class LayerState:
             if compiled.equations.missing:
                 self._refused = True
                 raise compiled.equations.missing
-            if (aligned := with_aligned_constants(compiled)) is not compiled:
-                self.weights.store.set_constants(aligned.declarations.constants)
-                compiled = aligned
+            compiled = with_aligned_constants(compiled)
+            if moved := compiled.declarations.constants is not self.weights.store.given:
+                self.weights.store.set_constants(compiled.declarations.constants)
             grown = self.weights.update(self._layer, compiled.layout)
-            if old is None or grown or not old.take_over(compiled):
+            if old is None or grown or moved or not old.take_over(compiled):
                 self._executable = Executable(
                     compiled, self.weights.store, self.operators, self.ring, self.exact_dtype
                 )
@@ -86,8 +87,9 @@ class LayerState:
         array = arguments.constants({name: value}, self.exact_dtype)[name]
         symbols = arguments.vocabularies(None, {name: value}).get(name)
         labels = {key: x for key, x in self.compiled.declarations.labels.items() if key != name}
-        compiled = with_constant(self.compiled, name, array, symbols)
-        compiled = with_labels(compiled, labels | last_labels({name: value}))
+        compiled = with_labels(self.compiled, labels | last_labels({name: value}))
+        compiled = with_constant(compiled, name, array, symbols)
+        warn_of_default_indexes(compiled, {name: value})
         ready = compiled.weights and not compiled.equations.missing
         self.replace_data(with_aligned_constants(compiled) if ready else compiled)
 

@@ -18,7 +18,7 @@ from keras_tprism.layer.inputs import (
     split_inputs,
     split_masks,
 )
-from keras_tprism.layer.labelled import last_labels, with_aligned_rows
+from keras_tprism.layer.labelled import last_labels, warn_of_default_indexes, with_aligned_rows
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
 from keras_tprism.layer.renumbered import NumberingWatch
@@ -156,6 +156,7 @@ class TPrismLayer(ProgramLayer):
                 last_labels(tensors),
             )
             compiled = compile_program(text, goal, declarations)
+            warn_of_default_indexes(compiled, tensors)
         weights = Weights(
             compiled.declarations.constants,
             ByTensor("initializer", initializer, keras.initializers),

@@ -55,21 +55,19 @@ def vocabularies(
         for name, value in (tensors or {}).items()
         if isinstance(value, pd.DataFrame | pd.Series) and not are_positions(value.index)
     }
-    named = {**(given or {}), **labelled, **(given or {})}  # The user's come first, and win.
-    return {name: _vocabulary(name, value) for name, value in named.items()}
+    own = {name: _vocabulary(f"vocabularies[{name!r}]", x) for name, x in (given or {}).items()}
+    others = (name for name in labelled if name not in own)  # The first order wins.
+    return own | {name: _vocabulary(f"tensors[{name!r}].index", labelled[name]) for name in others}
 
 
-def _vocabulary(name: str, given: GivenSymbols) -> Vocabulary:
+def _vocabulary(place: str, given: GivenSymbols) -> Vocabulary:
     if isinstance(given, int | np.integer) and given > 0:
         return Vocabulary(count=int(given), closed=True)
     if isinstance(given, str | set | frozenset) or not isinstance(given, Sized) or not len(given):
         raise ValueError(
-            f"vocabularies[{name!r}] must be a number of ids, or a list of symbols in order. "
-            f"Received: {given!r}"
+            f"{place} must be a number of ids, or a list of symbols in order. Received: {given!r}"
         )
-    (column,) = columns_of(
-        pd.DataFrame({f"vocabularies[{name!r}]": pd.Series(list(given), dtype=object)})
-    )
+    (column,) = columns_of(pd.DataFrame({place: pd.Series(list(given), dtype=object)}))
     if len(column.values) < len(given):
         twice = int(np.argmax(np.bincount(column.codes) > 1))
         raise column.error(

@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from keras_tprism.equations.derive import FORGOTTEN_ADAPT, Known, derive, why_no_symbols
+from keras_tprism.equations.derive import (
+    FORGOTTEN_ADAPT,
+    Known,
+    derive,
+    derive_in_order,
+    why_no_symbols,
+)
 from keras_tprism.equations.form import (
     Declarations,
     Equations,
@@ -135,7 +141,8 @@ class CompiledProgram:
     ) -> CompiledProgram:
         graph, roots = searched or (self.equations.graph, self.equations.roots)
         known = Known(self.layout, self.weights, grow, data or {}, self.inputs)
-        return replace(self, equations=derive(self.goal, graph, roots, self.declarations, known))
+        declarations, equations = derive_in_order(self.goal, graph, roots, self.declarations, known)
+        return replace(self, declarations=declarations, equations=equations)
 
     def adapted(
         self, frames: Sequence[Frames], zeros: bool, blanks: bool = False

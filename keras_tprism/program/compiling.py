@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from keras_tprism.equations.derive import Known, derive
+from keras_tprism.equations.derive import Known, derive_in_order
 from keras_tprism.equations.form import Declarations, Equations, fact_axis
 from keras_tprism.equations.join_order import obstacle
-from keras_tprism.equations.symbols import Disordered
 from keras_tprism.errors import DataError, ProgramError, TPrismError
 from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.facts import with_inverses
@@ -101,24 +100,13 @@ def _derived(
     widest = {x: size for x, size in answer.widest.items() if x not in declarations.ranges}
     declarations = replace(declarations, ranges={**answer.ranges, **declarations.ranges})
     _check_goal(answer, declarations, fallback)
-    declarations, equations = _in_one_order(answer, declarations)
+    declarations, equations = derive_in_order(
+        answer.goal, answer.graph, answer.roots, declarations, Known()
+    )
     reads_facts = answer.read_facts or bool(answer.goal.slots("structural"))
     program = CompiledProgram(source, asked, declarations, equations, answer.outline)
     reason = str(fallback) if fallback else None
     return replace(program, fallback=reason, reads_facts=reads_facts, widest=widest)
-
-
-def _in_one_order(answer: SearchResult, given: Declarations) -> tuple[Declarations, Equations]:
-    """Which constants share their symbols shows only as the equations are derived."""
-    try:
-        return given, derive(answer.goal, answer.graph, answer.roots, given, Known())
-    except Disordered as fault:
-        name, wanted = fault.constant, fault.wanted
-    array = given.constants[name][wanted.places_in(given.declared[name])]
-    labels = {key: x for key, x in given.labels.items() if key != name or array.ndim > 1}
-    constants, declared = {**given.constants, name: array}, {**given.declared, name: wanted}
-    ordered = replace(given, constants=constants, declared=declared, labels=labels)
-    return _in_one_order(answer, ordered)
 
 
 def _invertible(program: CompiledProgram) -> tuple[str, ...]:

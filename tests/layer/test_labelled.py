@@ -180,5 +180,47 @@ def test_a_constant_without_labels_keeps_its_meaning_or_is_refused():
     layer = tp.TPrismLayer(source=PRODUCT, tensors={"a": A, "b": [[10], [20], [30]], "c": A})
     layer.set_tensor("a", 2 * A[::-1])
     assert products(layer) == [20, 160, 540]
-    with pytest.raises(tp.ProgramError, match="need one vocabulary"):
+    with pytest.raises(tp.ProgramError, match="labels of b are in another order"):
         tp.TPrismLayer(source=PRODUCT, tensors={"a": A, "b": B[::-1], "c": [1, 2, 3]})
+
+
+def test_a_default_index_beside_a_sorted_one_gets_a_warning():
+    sizes, source = pd.Series([3.0, 1.0, 2.0]), "p(X) :- tensor(a(X),[]), tensor(b(X),[])."
+    with pytest.warns(UserWarning, match=r"b has pandas's default index.* symbols \[1, 2, 0\]"):
+        layer = tp.TPrismLayer(source=source, tensors={"a": sizes.sort_values(), "b": sizes})
+    with pytest.warns(UserWarning, match="a has pandas's default index"):
+        layer.set_tensor("a", sizes)
+
+
+def test_other_columns_than_the_weights_were_made_for_get_a_warning():
+    layer = tp.TPrismLayer(source="p(X) :- tensor(b(X),[i]), tensor(w,[i]).", tensors={"b": B})
+    with pytest.warns(UserWarning, match=r"labels \['second'\] are not \['first'\]"):
+        layer.set_tensor("b", B.set_axis(["second"], axis=1))
+
+
+def test_a_weight_in_another_order_than_the_columns_that_it_meets_gets_a_warning():
+    source = "p(X) :- tensor(b(X),[i]), tensor(w,[i])."
+    layer = tp.TPrismLayer(source=source, tensors={"b": B.assign(second=0.0)})
+    with pytest.warns(UserWarning, match=r"columns of b .* order \['first', 'second'\]"):
+        layer.set_tensor("w", pd.Series({"second": 1.0, "first": 2.0}))
+
+
+def test_a_query_is_refused_if_constants_meet_in_it_alone_in_different_orders():
+    source = """
+        p :- tensor(a,[i]), tensor(c,[j]), tensor(m,[k,l]).
+        dot :- tensor(a,[i]), tensor(c,[i]).
+        trace :- tensor(m,[i,i]).
+    """
+    tensors = {"a": A, "c": A[::-1], "m": pd.DataFrame(np.eye(3), A.index, A.index[::-1])}
+    layer = tp.TPrismLayer(source=source, goal="p", tensors=tensors)
+    for goal in ("dot", "trace"):
+        with pytest.raises(tp.ProgramError, match="in another order than those that they meet"):
+            layer.query(goal)
+
+
+def test_the_columns_of_a_pivot_table_name_its_second_key():
+    table = pd.DataFrame({"v": [1.0, 2.0], "u": [3.0, 4.0]}, ["b", "a"])
+    layer = tp.TPrismLayer(source="p(X,Y) :- tensor(m(X,Y),[]).", tensors={"m": table})
+    layer.adapt([("a", "u")])
+    for own in (layer, tp.TPrismLayer.from_config(layer.get_config())):
+        assert (own.query("p(a,u)"), own.query("p(b,v)")) == (4, 1)
