@@ -106,6 +106,7 @@ class Weights:
                 )
                 grown[tuple(map(slice, kept.shape))] = kept
                 _assign(new, grown)
+                new.trainable = old.trainable
                 forget_weight(layer, old)
         if changed:  # A saved optimizer lists its state in the order of the weights.
             order_weights(layer, [made[tensor.name] for tensor in trainable])

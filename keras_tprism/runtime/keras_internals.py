@@ -205,6 +205,14 @@ class OpenOptimizer(keras.optimizers.Optimizer):
 def forget_weight(layer: keras.Layer, weight: keras.Variable) -> None:
     """Takes a weight out of a layer."""
     layer._untrack_variable(weight)
+    _list_parameters(layer)
+
+
+def _list_parameters(layer: keras.Layer) -> None:
+    """PyTorch clears only the gradients of listed weights. Keras lists them by path, so it misses
+    one that takes another's place."""
+    if hasattr(layer, "_torch_params"):
+        layer._track_variables()
 
 
 def order_weights(layer: keras.Layer, weights: Sequence[keras.Variable]) -> None:
@@ -249,6 +257,8 @@ def refresh_models(layer: keras.Layer, new_weights: bool) -> None:
             continue
         if any(inner is layer for inner in model._flatten_layers()):
             model.train_function = model.test_function = model.predict_function = None
+            for part in model._flatten_layers() if new_weights else ():
+                _list_parameters(part)
             optimizer = getattr(model, "optimizer", None)
             if new_weights and optimizer is not None and optimizer.built:
                 model.optimizer = type(optimizer).from_config(optimizer.get_config())

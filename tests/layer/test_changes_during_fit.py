@@ -1,4 +1,4 @@
-"""Callbacks that replace facts or constants while Keras runs the model."""
+"""Other facts, constants and symbols for a model that Keras is training."""
 
 import warnings
 
@@ -75,8 +75,26 @@ def test_facts_that_number_the_rows_of_a_run_anew():
     assert history["loss"] == [1, 1]
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_grown_table_is_trained_as_the_old_one_was(frozen):
+    layer = TPrismLayer(source="p(X) :- tensor(v(X),[]), tensor(w,[]).", initializer="ones")
+    model, rows = keras.Sequential([layer]), layer.adapt(["a"]).encode(["a"])
+    model.compile(keras.optimizers.SGD(0.125), "mae")
+    model.build((None, 1))
+    for weight in layer.weights:
+        weight.trainable = (weight.name == "w") == frozen
+    model.fit(rows, np.zeros(1), verbose=0)
+    layer.adapt(["b"])
+    model.fit(rows, np.zeros(1), epochs=3, verbose=0)
+    assert layer.get_tensor("v").tolist() == [1 if frozen else 1 - 4 * 0.125, 1]
+    assert layer.get_tensor("w") == (1 - 4 * 0.125 if frozen else 1)
+    if keras.backend.backend() == "torch":
+        listed = {id(x) for x in model.parameters() if x.ndim}
+        assert listed <= {id(x.value) for x in model.variables}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "torch"])
 def test_on_other_backends(backend, run_on):
     options = "-q", "-p", "no:cacheprovider", "-k", "not other_backends"
-    assert "4 passed" in run_on(backend, "-m", "pytest", __file__, *options)
+    assert "6 passed" in run_on(backend, "-m", "pytest", __file__, *options)
