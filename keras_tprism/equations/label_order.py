@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from keras_tprism.equations.form import Declarations, Tensor
 from keras_tprism.errors import ProgramError
 from keras_tprism.logic.graph import Ints
@@ -58,7 +60,8 @@ def require_one_order(
 
 
 def _moves(wanted: Vocabulary, own: Vocabulary) -> Ints | None:
-    return None if wanted.symbols == own.symbols else wanted.places_in(own)
+    places = None if wanted.symbols == own.symbols else wanted.places_in(own)
+    return places if places is not None and (np.diff(places) < 0).any() else None
 
 
 def _complaint(constant: str) -> str:

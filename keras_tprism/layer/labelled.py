@@ -66,7 +66,7 @@ def _aligned_if_possible(
         return value
     if (order := _order(labels, symbols)) is not None:
         return cast(Labelled, value.take(order, axis=axis))
-    if list(labels) != list(range(len(labels))):
+    if list(map(_term, labels)) not in (list(symbols), list(range(len(labels)))):
         warnings.warn(
             f"The labels {list(labels[:20])} are not {list(map(readable, symbols[:20]))}, so "
             f"{name} takes the entries by position. If that is meant, pass an array.",
@@ -150,7 +150,8 @@ def _term(label: object) -> Term:
     label = as_term(label)
     if isinstance(label, tuple):
         return tuple(map(_term, label))
-    return label if isinstance(label, str | int | float | Struct) else str(label)
+    is_term = isinstance(label, str | int | float | Struct) and label == label  # NaN is none.
+    return cast(Term, label) if is_term else str(label)
 
 
 def with_labels(program: CompiledProgram, labels: Mapping[str, list[Term]]) -> CompiledProgram:

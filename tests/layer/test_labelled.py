@@ -224,3 +224,24 @@ def test_the_columns_of_a_pivot_table_name_its_second_key():
     layer.adapt([("a", "u")])
     for own in (layer, tp.TPrismLayer.from_config(layer.get_config())):
         assert (own.query("p(a,u)"), own.query("p(b,v)")) == (4, 1)
+
+
+@pytest.mark.parametrize(
+    ("columns", "others", "product"),
+    [
+        ([1, 2], ["1", "2"], 101),
+        ([1, 2], ["2", "1"], 20),
+        (["x", "x"], ["x", "x"], 101),
+        ([("x", 1), ("y", 1)], [("y", 1), ("x", 1)], 20),
+        (pd.date_range("2020", periods=2), pd.date_range("2020", periods=2)[::-1], 20),
+        ([np.nan, 1.0], [1.0, np.nan], 20),
+    ],
+)
+def test_columns_of_any_kind_meet_by_their_labels(columns, others, product):
+    a, b = (pd.DataFrame([[1, 10]], ["u"], pd.Index(x)) for x in (columns, others))
+    source = "p(X) :- tensor(a(X),[i]), tensor(b(X),[i])."
+    layer = tp.TPrismLayer(source=source, tensors={"a": a, "b": b})
+    assert layer.query("p(u)") == product
+    layer = tp.TPrismLayer.from_config(layer.get_config())
+    layer.set_tensor("b", b)
+    assert layer.query("p(u)") == product
