@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
+from keras_tprism.equations.axes import Axes
 from keras_tprism.equations.form import Declarations, Tensor
 from keras_tprism.errors import ProgramError
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.vocabulary import Vocabulary
+
+ByAxis: TypeAlias = Mapping[str, Vocabulary]
 
 
 class Disordered(ProgramError):
@@ -33,30 +37,47 @@ class Disordered(ProgramError):
         return replace(given, constants=constants, declared=declared, labels=labels)
 
 
-def require_one_order(
-    constants: Sequence[Tensor],
-    fixed: Sequence[Vocabulary],
-    labelled: Mapping[str, Vocabulary],
-    unnamed: Collection[str],
-) -> None:
-    """Of axes that share their symbols.
+class LabelOrder:
+    """The labels that can be put in another order, and the orders that must stay.
 
     Args:
-        fixed: The orders that `vocabularies=` or an earlier layout give them.
-        labelled: By axis, the constants' own labels, which can be put in another order.
-        unnamed: The axes of arrays and dense inputs, whose order is that of the others.
+        given: The symbols of `vocabularies=` and of the constants' rows.
+        earlier: Those of an earlier layout.
+
+    Attributes:
+        columns: The labels of the constants' columns.
     """
-    orders = [*fixed, *labelled.values()]
-    for tensor in constants:
-        for n, axis in enumerate(tensor.axes):
-            places = _moves(orders[0], labelled[axis]) if axis in labelled else None
-            if places is None:
-                continue
-            if (unnamed and not fixed) or not set(tensor.axes).isdisjoint(unnamed):
-                raise ProgramError(_complaint(tensor.name))
-            raise Disordered(tensor.name, n, places)
-    if any(_moves(fixed[0], other) is not None for other in fixed[1:]):
-        raise ProgramError(_complaint(constants[-1].name))
+
+    def __init__(
+        self, tensors: Iterable[Tensor], declarations: Declarations, given: ByAxis, earlier: ByAxis
+    ) -> None:
+        self._constants, labels = [x for x in tensors if x.constant], declarations.labels
+        frames = (x for x in self._constants if x.name in labels and len(x.axes) == 2)
+        self.columns = {x.axes[1]: Vocabulary(labels[x.name], closed=True) for x in frames}
+        rows = {axis for x in self._constants for axis in x.axes[:1]}
+        self._movable = {axis: x for axis, x in given.items() if axis in rows} | self.columns
+        known = {**given, **earlier}.items()
+        self._fixed = {axis: x for axis, x in known if x.symbols and axis not in self._movable}
+
+    def require_one(self, space: Collection[str], axes: Axes) -> None:
+        """Of axes that share their symbols. An array or a dense input has the order of the others,
+        so beside one, labels may move only toward an order that is fixed."""
+        constants = [x for x in self._constants if not set(x.axes).isdisjoint(space)]
+        if not constants:
+            return
+        fixed = list(dict.fromkeys(x for axis, x in self._fixed.items() if axis in space))
+        movable = {axis: x for axis, x in self._movable.items() if axis in space}
+        rest = set(space).difference(self._fixed, movable)
+        unnamed = {x for x in rest if axes.of_input(x) or any(x in c.axes for c in constants)}
+        orders = [*fixed, *movable.values()]
+        for tensor in constants:
+            for n, axis in enumerate(tensor.axes):
+                if axis in movable and (places := _moves(orders[0], movable[axis])) is not None:
+                    if (unnamed and not fixed) or not unnamed.isdisjoint(tensor.axes):
+                        raise ProgramError(_complaint(tensor.name))
+                    raise Disordered(tensor.name, n, places)
+        if any(_moves(fixed[0], other) is not None for other in fixed[1:]):
+            raise ProgramError(_complaint(constants[-1].name))
 
 
 def _moves(wanted: Vocabulary, own: Vocabulary) -> Ints | None:

@@ -19,7 +19,7 @@ from keras_tprism.equations.form import (
     fact_axis,
     slot_axis,
 )
-from keras_tprism.equations.label_order import require_one_order
+from keras_tprism.equations.label_order import LabelOrder
 from keras_tprism.equations.naming import Naming
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.logic import terms
@@ -97,14 +97,14 @@ class Symbols:
         }
         for axis in (*slots, *given, *self._rows, *self._keyed):
             self._axes.add(axis)
+        held = {x: v for x, v in earlier.vocabularies.items() if not x.startswith(_PLACEHOLDERS)}
+        order = LabelOrder(self._naming.tensors.values(), declarations, given, held)
         for space in self._axes.spaces():
-            columns = self._columns_in(space, declarations)
-            if not self._constant.isdisjoint(space):
-                self._require_one_order(space, given, columns, earlier.vocabularies)
+            order.require_one(space, self._axes)
             if slots.union(self._keyed, self._rows, given).isdisjoint(space):
                 continue
             symbols = list(chain.from_iterable(part for axis in space for part in met[axis]))
-            start = self._start(space, given, columns, earlier.vocabularies, symbols)
+            start = self._start(space, given, order.columns, held, symbols)
             vocabulary = start.extended(symbols)
             if declarations.inverse and slot_axis(goal.columns[1]) in space:
                 vocabulary = vocabulary.with_inverses()
@@ -142,7 +142,7 @@ class Symbols:
         symbols: list[Term],
     ) -> Vocabulary:
         settled = [given[axis] for axis in space if axis in given]
-        before = [earlier[x] for x in space if x in earlier and not x.startswith(_PLACEHOLDERS)]
+        before = [earlier[axis] for axis in space if axis in earlier]
         settled = settled or [v for v in before if v.closed or v.symbols]
         if any(
             v is not settled[0] and (v.symbols, v.count) != (settled[0].symbols, settled[0].count)
@@ -155,8 +155,8 @@ class Symbols:
             )
         if settled:
             return settled[0]
-        for labels in columns.values():  # They name the keys that cannot be positions.
-            if (Vocabulary(count=labels.count).ids(symbols) < 0).any():
+        for labels in (columns[axis] for axis in space if axis in columns):
+            if (Vocabulary(count=labels.count).ids(symbols) < 0).any():  # They are no positions.
                 return labels
         on_constant = not self._constant.isdisjoint(space)
         on_facts = any(axis.startswith("$fact") for axis in space)
@@ -175,34 +175,6 @@ class Symbols:
                 value=text,
             )
         return Vocabulary([])
-
-    def _columns_in(self, space: list[str], declarations: Declarations) -> dict[str, Vocabulary]:
-        """By axis, the labels of the constants' columns."""
-        tensors = (self._naming.tensors.get(name) for name in declarations.labels)
-        return {
-            x.axes[1]: Vocabulary(declarations.labels[x.name], closed=True)
-            for x in tensors
-            if x and len(x.axes) == 2 and x.axes[1] in space
-        }
-
-    def _require_one_order(
-        self,
-        space: list[str],
-        given: Mapping[str, Vocabulary],
-        columns: Mapping[str, Vocabulary],
-        earlier: Mapping[str, Vocabulary],
-    ) -> None:
-        tensors = self._naming.tensors.values()
-        constants = [x for x in tensors if x.constant and not set(x.axes).isdisjoint(space)]
-        rows = {x.axes[0] for x in constants}
-        labelled = {x: given[x] for x in given if x in space and x in rows} | dict(columns)
-        rest = [axis for axis in space if axis not in labelled]
-        known = {x: given[x] for x in rest if x in given}
-        known |= {x: earlier[x] for x in rest if x in earlier and not x.startswith(_PLACEHOLDERS)}
-        known = {axis: vocabulary for axis, vocabulary in known.items() if vocabulary.symbols}
-        arrays = (x for x in rest if x in self._constant or self._axes.of_input(x))
-        fixed = list(dict.fromkeys(known.values()))
-        require_one_order(constants, fixed, labelled, {x for x in arrays if x not in known})
 
     @staticmethod
     def _tensor_names(space: Sequence[str]) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from keras_tprism import inspection
 from keras_tprism.layer import answers, encoding, queries
-from keras_tprism.layer.labelled import warn_of_column_order
+from keras_tprism.layer.labelled_constants import warn_of_column_order
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.renumbered import NumberingWatch
 from keras_tprism.layer.state import LayerState

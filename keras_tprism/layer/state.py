@@ -11,7 +11,7 @@ from keras_tprism.equations.constructs import check_semiring
 from keras_tprism.equations.derive import waits_for_adapt
 from keras_tprism.errors import DataError, TPrismError
 from keras_tprism.layer.inputs import fits
-from keras_tprism.layer.labelled import (
+from keras_tprism.layer.labelled_constants import (
     in_held_order,
     last_labels,
     warn_of_default_indexes,

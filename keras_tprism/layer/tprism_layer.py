@@ -18,7 +18,11 @@ from keras_tprism.layer.inputs import (
     split_inputs,
     split_masks,
 )
-from keras_tprism.layer.labelled import last_labels, warn_of_default_indexes, with_aligned_rows
+from keras_tprism.layer.labelled_constants import (
+    last_labels,
+    warn_of_default_indexes,
+    with_aligned_rows,
+)
 from keras_tprism.layer.objective import Objective
 from keras_tprism.layer.program_layer import ProgramLayer
 from keras_tprism.layer.renumbered import NumberingWatch
