@@ -72,10 +72,11 @@ def split_inputs(
             f"The goal {goal.text} takes the inputs [{', '.join(names)}], in this order. "
             f"Received: {'a dict' if isinstance(inputs, dict) else len(parts)}"
         )
-    _require_one_batch(names, parts)
+    if len(parts) > 1:
+        _require_one_batch(names, parts)
     table = cast(Array, parts.pop(0) if has_table else None)
     if goal.columns:
-        shape = tuple(table.shape if hasattr(table, "shape") else table)
+        shape = _shape_of(table)
         if (shape[1:] or (1,)) not in ((len(goal.columns),), (None,)):
             columns = ", ".join(goal.variables[slot] for slot in goal.columns)
             raise DataError(
@@ -86,10 +87,15 @@ def split_inputs(
     return table, dict(zip(dense, parts, strict=False)), parts[-1] if weighted else None
 
 
+def _shape_of(part: Array) -> tuple:
+    """Of an input, or of the shape that stands for one."""
+    return tuple(part.shape if hasattr(part, "shape") else part)
+
+
 def _require_one_batch(names: Sequence[str], parts: Sequence[Array]) -> None:
     """An input of one row would otherwise be repeated to fit the others."""
-    shapes = (part.shape if hasattr(part, "shape") else part for part in parts)
-    rows = {name: shape[0] for name, shape in zip(names, shapes, strict=True) if len(shape)}
+    shapes = zip(names, map(_shape_of, parts), strict=True)
+    rows = {name: shape[0] for name, shape in shapes if shape}
     if len({count for count in rows.values() if isinstance(count, int)}) > 1:
         counts = ", ".join(f"{count} for {name}" for name, count in rows.items())
         raise DataError(f"All inputs need the same number of rows. Received: {counts}")
@@ -126,7 +132,7 @@ def split_masks(goal: Goal, dense: Mapping[int, Array], mask: Array) -> dict[int
 
 
 def _is_of_rows(mask: Array) -> bool:
-    """One number for each row is more likely its length."""
+    """Whether it masks whole rows. Numbers in place of bools are more likely their lengths."""
     return len(mask.shape) < 2 and keras.backend.standardize_dtype(mask.dtype) == "bool"
 
 

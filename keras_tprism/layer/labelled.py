@@ -44,30 +44,25 @@ def places_of(labels: pd.Index, symbols: Collection[Term]) -> Ints:
     return places if (places >= 0).any() else known.ids([_BITS.get(x, x) for x in cells])
 
 
-def aligned(name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term]) -> Labelled:
-    """In the symbols' order along an axis. Labels that name any of them must name all."""
-    labels = value.axes[axis]
-    if name_symbols(labels, symbols) and order_of(labels, symbols) is None:
-        raise DataError(
-            f"The labels for {name} must be {list(map(readable, symbols[:20]))}, each once and in "
-            f"any order. Received: {list(labels[:20])}"
-        )
-    return aligned_if_possible(name, value, axis, symbols)
-
-
-def aligned_if_possible(
-    name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term]
+def aligned(
+    name: str, value: Labelled, axis: Literal[0, 1], symbols: Sequence[Term], strict: bool = True
 ) -> Labelled:
-    """Or else as it is, with a warning if its labels may be meant as names."""
+    """In the symbols' order along an axis, or else as it is, with a warning if its labels may be
+    meant as names. If `strict`, labels that name any of the symbols must name all."""
     labels = value.axes[axis]
     if are_positions(labels) or not symbols:
         return value
     if (order := order_of(labels, symbols)) is not None:
         return cast(Labelled, value.take(order, axis=axis))
+    wanted, given = list(map(readable, symbols[:20])), list(labels[:20])
+    if strict and name_symbols(labels, symbols):
+        raise DataError(
+            f"The labels for {name} must be {wanted}, each once and in any order. Received: {given}"
+        )
     if list(map(as_symbol, labels)) not in (list(symbols), list(range(len(labels)))):
         warnings.warn(
-            f"The labels {list(labels[:20])} are not {list(map(readable, symbols[:20]))}, so "
-            f"{name} takes the entries by position. If that is meant, pass an array.",
+            f"The labels {given} are not {wanted}, so {name} takes the entries by position. If "
+            "that is meant, pass an array.",
             stacklevel=1,
         )
     return value

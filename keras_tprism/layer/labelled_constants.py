@@ -9,13 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from keras_tprism.layer.labelled import (
-    aligned,
-    aligned_if_possible,
-    as_symbol,
-    name_symbols,
-    order_of,
-)
+from keras_tprism.layer.labelled import aligned, as_symbol, name_symbols, order_of
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program import CompiledProgram
@@ -41,7 +35,7 @@ def in_held_order(program: CompiledProgram, name: str, value: GivenTensor) -> Gi
         return value
     held, *others = map(known.get, tensor.axes)
     if value.ndim == 2 and not (tensor.outcomes or any(x and x.symbols for x in others)):
-        value = aligned_if_possible(name, value, 1, program.declarations.labels.get(name, ()))
+        value = aligned(name, value, 1, program.declarations.labels.get(name, ()), strict=False)
     if held is None or (held in others and are_positions(value.axes[-1])):
         return value  # Columns without labels have the order of the rows.
     own = vocabularies(None, {name: value}).get(name)
@@ -104,7 +98,7 @@ def with_aligned_constants(program: CompiledProgram) -> CompiledProgram:
         if symbols := tensor.outcomes or (known and known.symbols) or ():
             order = aligned(name, order, 0, symbols)
         elif known and name_symbols(index, ids):
-            order = aligned_if_possible(name, order, 0, ids)
+            order = aligned(name, order, 0, ids, strict=False)
         elif array.ndim > 1:
             continue
         program = with_labels(program, {key: x for key, x in labels.items() if key != name})

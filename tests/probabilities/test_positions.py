@@ -108,11 +108,10 @@ def test_the_states_of_a_sequence_with_empty_places():
     for seen, own, path in zip(days.L, shares, paths, strict=True):
         states = np.array(list(itertools.product(range(2), repeat=len(seen))))
         prior = start[states[:, 0]] * moves[states[:, :-1], states[:, 1:]].prod(1)
-        sums, bests = (
-            prior * np.prod([(f(sky, 0) if x is None else sky[x])[s] for x, s in pairs], 0)
-            for f in (np.sum, np.max)
-            for pairs in [zip(seen, states.T, strict=True)]
-        )
+        sums = bests = prior
+        for x, state in zip(seen, states.T, strict=True):
+            possible = sky if x is None else sky[[x]]
+            sums, bests = sums * possible.sum(0)[state], bests * possible.max(0)[state]
         wanted = np.tensordot(sums / sums.sum(), np.eye(2)[states], 1)
         np.testing.assert_allclose(own[: len(seen)], wanted, atol=1e-5)
         assert path.tolist() == states[bests.argmax()].tolist() + [-1] * (4 - len(seen))
