@@ -7,13 +7,12 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from keras_tprism.data.column_names import role_order
 from keras_tprism.errors import DataError
 from keras_tprism.logic.columns import Column, Rows, as_frame, columns_of, row_name
 from keras_tprism.logic.graph import EMPTY, Goal, Ints
 from keras_tprism.logic.terms import ANY, Term, is_ground
 from keras_tprism.logic.vocabulary import Vocabulary
-from keras_tprism.program.roles import columns_named, variables_of
+from keras_tprism.program.roles import are_misplaced, columns_named, variables_of
 
 
 def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
@@ -31,8 +30,7 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
     if named is not None:
         return frame if named == sorted(named) else frame.iloc[:, np.argsort(named)]
     labels = [str(label) for label in frame.columns]
-    misplaced = any(x in variables and x != own for x, own in zip(labels, variables, strict=True))
-    if misplaced or role_order(labels) not in (None, [0, 1, 2]):
+    if are_misplaced(labels, variables):
         warnings.warn(
             f"Columns are taken by position, so {labels} stand for {', '.join(variables)} of "
             f"{goal.text}. If that is not meant, reorder them, or name them as the variables.",

@@ -74,6 +74,17 @@ def columns_named(goal: Goal, labels: Iterable[Hashable]) -> Order | None:
     return [columns[n] for n in range(len(names))] if len(columns) == len(names) else None
 
 
+def are_misplaced(labels: list[str], variables: list[str]) -> bool:
+    """Whether labels that are taken by position name other variables, or other roles."""
+    if any(x in variables and x != own for x, own in zip(labels, variables, strict=True)):
+        return True
+    ends, named = _surely_named(variables), role_positions(labels)
+    if len(variables) == 2 and list(ends) == [0, 2]:
+        named = named if named.keys() == ends.keys() else _surely_named(labels)
+        return not named.items() <= ends.items()
+    return role_order(labels) not in (None, [0, 1, 2])
+
+
 def warn_of_roles(goal: Goal, triple: Triple, labels: list[str]) -> None:
     """Of columns that found their variables by role, where the program does not bear that out."""
     variables = variables_of(goal)

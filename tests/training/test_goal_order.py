@@ -1,5 +1,7 @@
 """Goals whose subject, relation and object stand in another order, or are not all used."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +77,18 @@ def test_columns_named_by_role_reach_their_variables_or_warn():
     for names, wrong, right in (("P,A,Q", "P", "A"), ("S,T,D", "D", "T")):
         with pytest.warns(UserWarning, match=f"{wrong} of .* column 'relation'.* take {right} for"):
             adapted(names)
+
+
+@pytest.mark.parametrize("labels", ["object subject", "target source", "subject relation", "s R"])
+def test_a_goal_of_two_ends_warns_of_columns_with_other_roles(labels):
+    layer = tp.TPrismLayer("distmult.pl", goal="rel(S,knows,O)")
+    pairs = FACTS[["subject", "object"]]
+    with warnings.catch_warnings(action="error"):
+        for fitting in ("subject object", "source target", "subject label", "value item"):
+            layer.adapt(pairs.set_axis(fitting.split(), axis=1))
+    for use in (layer.encode, lambda frame: tp.predict(layer, frame[:1])):
+        with pytest.warns(UserWarning, match=r"by position.*stand for S, O of rel\(S,knows,O\)"):
+            use(pairs.set_axis(labels.split(), axis=1))
 
 
 @pytest.mark.filterwarnings("error:.*inverses")
