@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +19,7 @@ from keras_tprism.equations.form import (
     Kind,
     Layout,
     Structure,
+    Tensor,
     input_axis,
     slot_axis,
 )
@@ -65,13 +66,8 @@ def derive(
     structure = structure_of(*graph.edges, graph.size)
     fixed = known.layout if known.weights else Layout()
     naming = Naming(graph, declarations, fixed, goal.slots("dense"))
-    new = [t.name for t in naming.tensors.values() if not t.constant]
-    new = [name for name in new if name not in known.layout.tensors]
-    if new and not known.grow:
-        raise DataError(
-            f"These goals need the new weight {new[0]}, which the layer does not have. Call "
-            "layer.adapt(frame) with them first."
-        )
+    if not known.grow:
+        _refuse_new_weights(naming.tensors.values(), known.layout)
     hints: Mapping[str, int] = {}
     while True:  # An operator's result is known only once the sizes that go into it are.
         equations, guessing = _derive(
@@ -92,6 +88,20 @@ def derive_in_order(
             return declarations, derive(goal, graph, roots, declarations, known)
         except Disordered as fault:
             declarations = fault.mended(declarations)
+
+
+def _refuse_new_weights(tensors: Iterable[Tensor], layout: Layout) -> None:
+    for tensor in (x for x in tensors if not x.constant and x.name not in layout.tensors):
+        held = layout.tensors.get(getattr(tensor.pattern, "name", ""))
+        if tensor.keys and held and not held.keys:
+            raise DataError(
+                f"These goals read {tensor.name} by key, but the layer's own goal reads "
+                f"{held.name} only as a whole. Make a layer with such a goal as its goal=."
+            )
+        raise DataError(
+            f"These goals need the new weight {tensor.name}, which the layer does not have. Call "
+            "layer.adapt(frame) with them first."
+        )
 
 
 def _derive(

@@ -329,7 +329,8 @@ class CompiledProgram:
             if role in ("lookup", "structural"):
                 raise DataError(
                     f"The goal {text} is not ground: {name} is a variable. Put a symbol in quotes "
-                    f"if it starts with a capital or an underscore, as in '{name}'."
+                    f"if it starts with a capital or an underscore, as in '{name}'. To list or "
+                    "sum a variable's values, call layer.answers."
                 )
         return self.over_own_tensors(answer, shapes)
 

@@ -149,7 +149,9 @@ describe(tensor(Name, Indices), Clause) :-
                                    place or a variable here, Prolog must know its values: bind it \c
                                    with member/2. After adapt, layer.answers can sum over one that \c
                                    is only a key.", [What])
-        ;   require_ground(Clause, Name, What)
+        ;   fault(clause(Clause), "~s is not ground when the clause ends. Bind its variables in \c
+                                   the head or the body. To sum over a _ of a query, call \c
+                                   layer.answers.", [What])
         )
     ),
     check_index_list(Name, Indices, Clause),

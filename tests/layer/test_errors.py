@@ -291,3 +291,21 @@ def test_likely_slips_get_a_warning(triples, distmult):
         TPrismLayer(source="r(U,I) :- tensor(p(user),[]), tensor(q(I),[]).")
     with pytest.warns(UserWarning, match="write 'Rome'"):
         tp.predict(distmult().adapt([["Rome", "near", "e1"]]), "rel(Rome, near, e1)")
+
+
+@pytest.mark.parametrize("goal", ["p(_)", "p(Any)"])
+def test_a_query_with_a_variable_points_to_answers(goal):
+    layer = TPrismLayer(source="p(K) :- tensor(x(K),[]).", tensors={"x": [1.0, 2.0]})
+    with pytest.raises(tp.TPrismError, match=r"call layer\.answers"):
+        layer.query(goal)
+    assert layer.answers(goal)["value"].sum() == 3
+
+
+def test_a_row_of_what_the_goal_reads_whole_is_refused_with_its_cure():
+    options = {
+        "source": "all :- tensor(x,[k]). one(K) :- tensor(x(K),[]).",
+        "tensors": {"x": [1, 2]},
+    }
+    with pytest.raises(tp.DataError, match=r"reads x only as a whole.*goal="):
+        TPrismLayer(goal="all", **options).query("one(1)")
+    assert TPrismLayer(goal="one(K)", **options).query("one(1)") == 2
