@@ -43,6 +43,8 @@ class Goal:
     roles: tuple[Role, ...]
     sketch: tuple[str, ...] | None  # The free indices, guessed from the clauses alone.
     summed: tuple[int, ...] = ()  # The lookups that a row may leave `EMPTY`.
+    # The columns' labels in the first frame that `adapt` took by position.
+    headings: tuple[str, ...] = field(default=(), compare=False)
 
     def slots(self, *roles: Role) -> list[int]:
         """The numbers of the variables that have one of these roles."""

@@ -36,7 +36,7 @@ from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program.frames import column_ids, goal_columns, symbols_in, unproved
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import goal_arguments, goal_texts, query_text
-from keras_tprism.program.roles import Triple, warn_of_roles
+from keras_tprism.program.roles import Triple, warn_of_roles, with_headings
 from keras_tprism.prolog import SearchResult, Source
 from keras_tprism.prolog.replies import Replied
 
@@ -150,10 +150,12 @@ class CompiledProgram:
         """This, with the symbols and goals of the frames. Of a stream, only those are kept."""
         tables, pool, summed = [], dict[Term, Term](), set[int]()
         met: dict[int, set[Term]] = {slot: set() for slot in self.goal.slots("lookup", "label")}
+        goal = self.goal
         for frame in frames:
             is_stream = isinstance(frame, Iterator)
             for chunk in streamed(frame):
-                index, columns = goal_columns(self.goal, chunk, blanks)
+                index, columns = goal_columns(goal, chunk, blanks)
+                goal = with_headings(goal, [x.name for x in columns.values()])
                 for slot, symbols in met.items():
                     values = symbols_in(columns[slot], blanks)
                     summed.update([slot] if len(values) < len(columns[slot].values) else ())
@@ -163,7 +165,7 @@ class CompiledProgram:
         slots = list(met)
         data = {slot_axis(slot): list(met.pop(slot)) for slot in slots}
         pool.clear()
-        after = self._with_goals(tables, zeros, grow=True, data=data)[0]
+        after = self._for(goal)._with_goals(tables, zeros, grow=True, data=data)[0]
         for _, columns in tables:
             warn_of_roles(self.goal, after.triple, [str(x.name) for x in columns.values()])
             for slot in slots:
@@ -186,7 +188,9 @@ class CompiledProgram:
                 f"A cell of {self.goal.variables[summed[0]]} is empty, but with inverse= or hide= "
                 "each row must be a whole fact. To sum over a variable, use layer.answers."
             )
-        goal = replace(self.goal, summed=summed)
+        return self._for(replace(self.goal, summed=summed))
+
+    def _for(self, goal: Goal) -> CompiledProgram:
         return replace(self, equations=replace(self.equations, goal=goal))
 
     def accepting(self, data: Rows, blanks: bool = False) -> CompiledProgram:

@@ -30,10 +30,12 @@ def in_goal_order(goal: Goal, data: Rows) -> pd.DataFrame:
     if named is not None:
         return frame if named == sorted(named) else frame.iloc[:, np.argsort(named)]
     labels = [str(label) for label in frame.columns]
-    if are_misplaced(labels, variables):
+    if are_misplaced(goal, labels):
+        first = f", which was adapted to {list(goal.headings)}" if goal.headings else ""
         warnings.warn(
             f"Columns are taken by position, so {labels} stand for {', '.join(variables)} of "
-            f"{goal.text}. If that is not meant, reorder them, or name them as the variables.",
+            f"{goal.text}{first}. If that is not meant, reorder them, or name them as the "
+            "variables.",
             stacklevel=2,
         )
     return frame

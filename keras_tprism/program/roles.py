@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 from keras_tprism.data.column_names import known_roles, role_order, role_positions
@@ -74,10 +75,20 @@ def columns_named(goal: Goal, labels: Iterable[Hashable]) -> Order | None:
     return [columns[n] for n in range(len(names))] if len(columns) == len(names) else None
 
 
-def are_misplaced(labels: list[str], variables: list[str]) -> bool:
-    """Whether labels that are taken by position name other variables, or other roles."""
-    if any(x in variables and x != own for x, own in zip(labels, variables, strict=True)):
-        return True
+def with_headings(goal: Goal, labels: list[Hashable]) -> Goal:
+    """The goal with these labels as its headings, if it has none and they are words of no role."""
+    words = tuple(dict.fromkeys(x for x in labels if isinstance(x, str)))
+    if goal.headings or len(words) < len(labels) or columns_named(goal, labels) is not None:
+        return goal
+    return replace(goal, headings=words)
+
+
+def are_misplaced(goal: Goal, labels: list[str]) -> bool:
+    """Whether labels that are taken by position name other columns of the goal, or other roles."""
+    variables = variables_of(goal)
+    for names in (variables, goal.headings):
+        if any(x in names and x != own for x, own in zip(labels, names, strict=False)):
+            return True
     ends, named = _surely_named(variables), role_positions(labels)
     if len(variables) == 2 and list(ends) == [0, 2]:
         named = named if named.keys() == ends.keys() else _surely_named(labels)

@@ -30,7 +30,7 @@ from keras_tprism.program.compiled import CompiledProgram
 from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.prolog import Source
 
-FORMAT_VERSION = 4  # Earlier versions lack some fields, which take their defaults.
+FORMAT_VERSION = 5  # Earlier versions lack some fields, which take their defaults.
 
 # The names under which records are saved. They stay as they are when a class is renamed.
 _RECORDS: dict[str, type] = {

@@ -106,6 +106,13 @@ def test_a_layer_that_was_saved_unbuilt_keeps_the_labels_of_its_constants():
     assert TPrismLayer.from_config(config).query("toss(head)") == pytest.approx(0.1)
 
 
+def test_a_saved_model_knows_the_names_of_its_columns():
+    model = keras.saving.load_model(FIXTURES / "version_5.keras")
+    layer = next(x for x in model.layers if isinstance(x, TPrismLayer))
+    with pytest.warns(UserWarning, match=r"adapted to \['s', 'other'\]"):
+        layer.encode(pd.DataFrame({"other": ["p"], "s": ["p"]}))
+
+
 def test_a_newer_format_is_refused(distmult):
     with pytest.raises(tp.TPrismError, match=r"format version 99.*Upgrade"):
         TPrismLayer.from_config({**distmult().get_config(), "format_version": 99})

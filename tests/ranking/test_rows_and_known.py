@@ -79,6 +79,29 @@ def test_known_tells_apart_what_the_model_does():
     assert tp.predict(layer, "p(1,Y)", known=[("1", 2)])["Y"].tolist() == [1, "1", 2]
 
 
+def test_columns_in_another_order_than_in_training_are_warned_of():
+    source = ":- set_index_range(i,2). buys(U,I) :- tensor(u(U),[i]), tensor(v(I),[i])."
+    rows = pd.DataFrame({"user": [1, 2, 3, 1], "item": [2, 3, 1, 3]})
+    turned = rows[["item", "user"]]
+    layer = tp.train(None, rows, False, source=source, epochs=1, verbose=False).model.layers[0]
+    for use in (
+        lambda: layer.encode(turned),
+        lambda: tp.evaluate(layer, turned),
+        lambda: tp.evaluate(layer, rows, known=turned),
+        lambda: tp.predict(layer, rows[["item"]]),
+        lambda: TPrismLayer(source=source).adapt(rows.to_numpy(), rows, turned),
+    ):
+        with pytest.warns(UserWarning, match=r"\['item', .* U, I .* adapted to \['user', 'item'"):
+            use()
+    for fitting in (
+        turned.to_numpy(),
+        rows.add_prefix("new_"),
+        turned.set_axis(["I", "U"], axis=1),
+    ):
+        tp.evaluate(layer, fitting, rows)
+    assert tp.predict(layer, rows[["item"]], k=1, open="U")["I"].tolist() == [2, 3, 1, 3]
+
+
 def test_known_that_filters_nothing_is_warned_of(layer):
     with pytest.warns(UserWarning, match=r"No row in known= .* \('a', 1, 'b'\)"):
         tp.evaluate(layer, TEST, [("a", 1, "b")])

@@ -66,7 +66,7 @@ def test_a_damaged_file_is_refused(path, change, message):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"format_version": 4', b'"format_version": 99', "format version 99"),
+        (b'"format_version": 5', b'"format_version": 99', "format version 99"),
         (b'"compiled": "', b'"compiled": "!', "program stored in this model is damaged"),
         (b'"layers"', b'"layers', "it was altered"),
     ],
