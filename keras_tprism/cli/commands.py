@@ -17,7 +17,7 @@ import keras_tprism as tp
 from keras_tprism.cli.inputs import checked_layer, layer_options, read_candidates, read_facts
 from keras_tprism.cli.messages import describe
 from keras_tprism.cli.other_facts import replace_facts
-from keras_tprism.cli.outputs import by_side, print_json, report, report_reasons
+from keras_tprism.cli.outputs import by_side, print_json, report, report_reasons, require_own_files
 from keras_tprism.ranking.scoring import layer_of
 from keras_tprism.training.cluster import Cluster, bytes_held, train_on_cluster
 from keras_tprism.training.model_files import replacing, require_model_path
@@ -111,6 +111,7 @@ def evaluate(arguments: Namespace) -> int:
     """`keras-tprism evaluate`."""
     if arguments.ranks is not None:
         _require_table_path(arguments.ranks)
+    require_own_files(arguments)
     layer = layer_of(tp.load_model(arguments.model, compile=False))
     rows = read_facts(arguments.triples, arguments, layer)
     known = [read_facts(path, arguments, layer) for path in arguments.known]
@@ -147,6 +148,7 @@ def evaluate(arguments: Namespace) -> int:
 
 def predict(arguments: Namespace) -> int:
     """`keras-tprism predict`."""
+    require_own_files(arguments)
     layer = layer_of(tp.load_model(arguments.model, compile=False))
     known = [read_facts(path, arguments, layer) for path in arguments.known]
     replace_facts(layer, arguments, known)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ast
 import re
+import shlex
 
 from keras_tprism.errors import ProgramError, TPrismError
 
@@ -55,13 +57,21 @@ def with_flags(text: str, command: str) -> str:
         (r"\bin operators=\{'(\w+)': \.\.\.\}", r"with --operator \1=FILE.keras"),
         (r"\bindex_ranges=\{'(\w+)': (\d+)\}", r"--index-range \1=\2"),
         (r"\bcall layer\.set_facts\('(\w+)', frame\)", r"pass its facts as --facts \1=FILE"),
+        (
+            r"read with columns=\[.*\] and take frame\[.*?\]\. To",
+            "remove the others from the file. To",
+        ),
         (r"\bhide='(\w+)'", r"--triples-as \1"),
     ):
         text = re.sub(pattern, replacement, text)
-    text = re.sub(r"\bcolumns=\[([\d, ]+)\]", lambda m: f"--columns {m[1].replace(' ', '')}", text)
+    text = re.sub(r"\bcolumns=(\[(?:\d+, |'[^',\\]*', )*(?:\d+|'[^',\\]*')\])", _columns, text)
     text = re.sub(rf"`({_VALUED})`", lambda m: _flag(m[1]), text)
     text = re.sub(rf"(?<= )({_VALUED})=(?=[\d'\"])", lambda m: f"{_flag(m[1])} ", text)
     return re.sub(rf"(?<= )({_VALUED})=(?=[ .,]|$)", lambda m: _flag(m[1]), text).strip()
+
+
+def _columns(match: re.Match[str]) -> str:
+    return "--columns " + shlex.quote(",".join(map(str, ast.literal_eval(match[1]))))
 
 
 def _flag(argument: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import pandas as pd
 
@@ -12,6 +13,19 @@ import keras_tprism as tp
 from keras_tprism.inspection.chains import Chain
 from keras_tprism.ranking.prediction import NO_CHAIN
 from keras_tprism.training.model_files import replacing
+
+
+def require_own_files(arguments: Namespace) -> None:
+    """Refuses to write a table over a file that the command reads, or over its other table."""
+    given = vars(arguments)
+    read = [arguments.model, given.get("triples"), arguments.candidates, *arguments.known]
+    read += [path for _, path in arguments.facts]
+    taken = {Path(name).expanduser().resolve() for name in read if name}
+    for flag in ("ranks", "csv"):
+        if (name := given.get(flag)) not in (None, "-"):
+            if (path := Path(name).expanduser().resolve()) in taken:
+                raise ValueError(f"--{flag} would overwrite {name}, which is in use. Name another.")
+            taken.add(path)
 
 
 def print_json(value: object) -> None:

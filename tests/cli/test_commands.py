@@ -70,6 +70,29 @@ def test_the_budget_counts_from_the_start_of_the_command(command, monkeypatch, t
     assert "Setting up took most of the time that --minutes allows" in shown.err
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "evaluate m.keras facts.csv --ranks ./facts.csv",
+        "evaluate m.keras new.tsv --known facts.csv --csv facts.csv",
+        "evaluate m.keras facts.csv --ranks both.csv --csv both.csv",
+        "predict m.keras rel(na,knows,X) --candidates facts.csv --csv facts.csv",
+    ],
+)
+def test_a_result_overwrites_no_file_of_its_command(command, line):
+    assert "would overwrite" in command(line, 1).err
+    assert Path("facts.csv").read_text("utf-16") == FACTS
+
+
+def test_the_advice_on_labels_suits_a_shell(command, tmp_path):
+    path, row = tmp_path / "marked.jsonl", {"head": "007", "relation": "knows", "tail": "NA"}
+    path.write_text("\n".join(json.dumps(row | {"ok": n}) for n in (0, 1)))
+    advice = command(f"evaluate m.keras {path}").err
+    flag = "--columns head,relation,tail"
+    assert f"remove the others from the file. To keep all, pass {flag}." in advice
+    assert "rows as false" not in command(f"evaluate m.keras {path} {flag}").err
+
+
 def test_evaluate_prints_what_the_library_returns(command):
     shown = command("evaluate m.keras new.tsv --known facts.csv --unknown drop --json")
     rows, known = tp.read_triples("new.tsv"), tp.read_triples("facts.csv")
