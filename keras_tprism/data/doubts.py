@@ -23,6 +23,7 @@ JUDGED_ROWS = 20_000
 _FEWEST_ROWS = 4
 _OPENED = re.compile(r"""[(\[{<\u201c\u2018\uff08]|[bu]?['"]""")
 _UNCLOSED = re.compile(r""".*(\([^)]*|\[[^\]]*|\{[^}]*)|<[^>]*|'[^']*|"[^"]*""")
+_QUOTED_COMMA = re.compile(r'"[^",]*,[^"]*"')
 _TERMINATED = re.compile(r"\S+[.,;]")
 _USUAL_FORMS = {0xA0: " "} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full width
 _CODE = re.compile(r"[\d/]")
@@ -73,6 +74,9 @@ def _judge(columns: Columns, layout: Layout) -> None:
     if twins := _look_alikes(columns):
         message = f"{twins[0]!a} and {twins[1]!a} look alike, but are read as two names."
         request.warn(0, f"{message} If they are one, spell it one way throughout.")
+    if request.separator == "\t" and request.quoted is None and (name := _excel_quoted(columns)):
+        cure = "Pass quoted=True to remove them, or quoted=False to keep them."
+        request.warn(0, f"names with a comma, such as {name}, are read with their quotes. {cure}")
     if request.chosen or not columns[0]:
         return
     doubt = _stray_syntax(columns, layout)
@@ -120,6 +124,12 @@ def _look_alikes(columns: Columns) -> tuple[str, str] | None:
             if len(name) > 2 and relations.setdefault(name.lower(), name) != name:
                 return relations[name.lower()], name
     return None
+
+
+def _excel_quoted(columns: Columns) -> str | None:
+    """A name in quotes, if just those with a comma have any. Excel writes them so between tabs."""
+    names = [name for name in set().union(*columns) if "," in name or name[0] == '"']
+    return min(names) if names and all(map(_QUOTED_COMMA.fullmatch, names)) else None
 
 
 def _stray_syntax(columns: Columns, layout: Layout) -> str | None:

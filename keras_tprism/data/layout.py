@@ -8,8 +8,11 @@ from dataclasses import dataclass, field
 
 from keras_tprism.data.request import Chunk, Request, Row, excerpt
 
-TRUE = frozenset({"1", "+1", "1.0", "true", "t", "yes", "y", "positive", "pos"})
-FALSE = frozenset({"0", "-1", "0.0", "-1.0", "false", "f", "no", "n", "negative", "neg"})
+# A spreadsheet writes true and false in its own language.
+_TRUE = "wahr vrai verdadero verdadeiro vero waar prawda sant sand tosi истина ja oui sí sì sim"
+_FALSE = "falsch faux falso onwaar fałsz falskt falsk epätosi ложь nein nee nej non não"
+TRUE = frozenset(f"1 +1 1.0 true t yes y positive pos {_TRUE}".split())
+FALSE = frozenset(f"0 -1 0.0 -1.0 false f no n negative neg {_FALSE}".split())
 _OPEN_QUOTE = re.compile(r'"[^"]+')
 
 

@@ -212,3 +212,26 @@ def test_public_graphs_raise_no_doubt(shared_data):
 )
 def test_role_order(names, order):
     assert role_order(names) == order
+
+
+@pytest.mark.parametrize("marks", ["WAHR FALSCH", "VRAI FAUX", "VERDADERO FALSO", "ИСТИНА ЛОЖЬ"])
+def test_labels_in_the_language_of_a_spreadsheet(saved, marks):
+    path = saved(table("{0};{1};{2};{3}", "head;relation;tail;label", marks.split() * 2))
+    with pytest.warns(UserWarning, match=f"read as a true fact.*== '{marks.split()[0]}'"):
+        rows(path)
+
+
+def test_the_quotes_that_excel_puts_around_a_comma_between_tabs(saved):
+    text = table("{0}\t{1}\t{2}") + 'ann\tknows\t"Smith, J"\n'
+    with pytest.warns(UserWarning, match=r'such as "Smith, J".*quoted=True.*quoted=False'):
+        rows(saved(text))
+    assert rows(saved(text), quoted=True)[-1][2] == "Smith, J"
+    assert rows(saved(text), quoted=False)[-1][2] == '"Smith, J"'
+    assert rows(saved(text + 'bob\tlikes\t"Help"\n'))[-1][2] == '"Help"'
+
+
+def test_a_predicate_of_three_arguments_among_those_of_two(saved):
+    path = saved("likes(ann, bob).\nborn(ann, paris, 1950).\n")
+    with pytest.warns(UserWarning, match=r"likes/2 is its name.*born/3 is its second argument"):
+        rows(path)
+    assert rows(path, predicate="likes") == [["ann", "likes", "bob"]]

@@ -44,7 +44,7 @@ def read_prolog_facts(blocks: Blocks, request: Request) -> Iterator[Chunk]:
         raise DataError(
             f"{request.name}: facts have no header. Give `columns` as positions from 0."
         )
-    wrapper = request.predicate
+    wrapper, binary = request.predicate, None
     for facts in _facts(blocks, request):
         cells: list[str] = []
         for line, predicate, arguments in facts:
@@ -54,6 +54,7 @@ def read_prolog_facts(blocks: Blocks, request: Request) -> Iterator[Chunk]:
             if len(arguments) == 2 and request.count == 3 and not positions:
                 if predicate != wrapper or request.predicate:
                     cells += (arguments[0], predicate, arguments[1])
+                    binary = binary or signature
                     continue
             elif wrapper is None:
                 wrapper = predicate
@@ -71,6 +72,13 @@ def read_prolog_facts(blocks: Blocks, request: Request) -> Iterator[Chunk]:
                 )
             cells += [arguments[position] for position in positions] or arguments
         yield {name: cells[i :: request.count] for i, name in enumerate(request.result_names())}
+    if wrapper and binary and not request.predicate:
+        request.warn(
+            0,
+            f"the relation of {binary} is its name, but that of {wrapper}/3 is its second "
+            f"argument. If {wrapper} is itself a relation, remove its facts, or read one "
+            "`predicate` at a time.",
+        )
 
 
 def _facts(blocks: Blocks, request: Request) -> Iterator[list[tuple[int, str, list[str]]]]:
