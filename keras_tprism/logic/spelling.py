@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 from keras_tprism.logic.terms import Struct, Term
 
@@ -68,6 +69,16 @@ def alike(one: Term, other: Term) -> bool:
     if isinstance(one, Struct) and isinstance(other, Struct):
         return one.name == other.name and alike(one.args, other.args)
     return bool(one == other) or other in other_forms(one)
+
+
+def loosely(symbol: Term) -> Term:
+    """What is left of a name once another program may have written it: without its case, quotes,
+    outer spaces or idle zeros. Symbols that agree only in this are not the same."""
+    if not isinstance(symbol, str):
+        return symbol
+    text = normalize("NFC", symbol.strip().strip('"').casefold())
+    match = _NUMERAL.fullmatch(text)
+    return text if not match else float(text) if match.lastindex else int(text)
 
 
 def forms_in(symbols: Iterable[Term]) -> frozenset[type]:

@@ -56,6 +56,10 @@ class Vocabulary:
         return found
 
     @cached_property
+    def _loose(self) -> dict[Term, Term]:
+        return {spelling.loosely(x): x for x in (self.symbols or ())[:_NEAR_MATCH_POOL]}
+
+    @cached_property
     def misread_id(self) -> int | None:
         """If the symbols are integers, one of them that is also the id of another."""
         for n, number in enumerate(map(spelling.number_of, self.symbols or ())):
@@ -149,6 +153,11 @@ class Vocabulary:
         if isinstance(symbol, terms.Numeral | terms.Decimal) and self.symbols is not None:
             return symbol.spelling if self._index.find([symbol.spelling])[0] >= 0 else symbol
         return symbol
+
+    def look_alike(self, unknown: Iterable[Term]) -> tuple[Term, Term] | None:
+        """The first of these that is spelt nearly as a symbol is, with that symbol."""
+        pairs = ((x, self._loose.get(spelling.loosely(x))) for x in unknown)
+        return next(((x, held) for x, held in pairs if held is not None), None)
 
     def complaint(self, symbol: Term, limit: int | None = None) -> str:
         """Why `symbol` has no id, and what to do about it."""

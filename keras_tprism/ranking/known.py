@@ -47,6 +47,14 @@ class Symbols:
     def rows(self, columns: Iterable[Column]) -> list[Ints]:
         return [self.ids(n, column.values)[column.codes] for n, column in enumerate(columns)]
 
+    def look_alike(self, columns: Sequence[Column], rows: list[Ints]) -> tuple[Term, Term] | None:
+        """A cell without a number, and the symbol that it may be meant as."""
+        for (vocabulary, _), column, ids in zip(self._vocabularies, columns, rows, strict=True):
+            unknown = (column.values[code] for code in np.unique(column.codes[ids < 0]))
+            if pair := vocabulary.look_alike(unknown):
+                return pair
+        return None
+
     def distinct(self, column: int, candidates: Sequence[Term]) -> list[Term]:
         """The candidates as the model holds them, each once."""
         return list(dict.fromkeys(self._vocabularies[column][0].resolved(candidates)))
@@ -71,18 +79,25 @@ def add_known(symbols: Symbols, known: Tables, collectors: Sequence[KnownAnswers
     goal, frames = symbols.goal, frames_of(known)
     keys = [n for n, slot in enumerate(goal.columns) if goal.roles[slot] != "structural"]
     for number, frame in enumerate(frames):
-        example, fits = None, False
+        example, fits, twins = None, False, None
         for chunk in in_chunks(frame):
             columns = list(goal_columns(goal, chunk)[1].values())
             rows = symbols.rows(columns)
             for collector in collectors:
                 collector.add(rows)
+            twins = twins or symbols.look_alike(columns, rows)
             if len(chunk) and not fits:
                 held = np.stack(rows) >= 0
                 fits = bool(held[keys].all(axis=0).any() if keys else held.any())
                 example = example or tuple(column.values[column.codes[0]] for column in columns)
-        if example and not fits:
-            which = f"table {number + 1} of known=" if len(frames) > 1 else "known="
+        which = f"table {number + 1} of known=" if len(frames) > 1 else "known="
+        if twins:
+            warnings.warn(
+                f"The model lacks {twins[0]!r} in {which}, so its rows filter nothing. If that is "
+                f"meant as {twins[1]!r}, spell the names as the training rows do.",
+                stacklevel=4,
+            )
+        elif example and not fits:
             warnings.warn(
                 f"No row in {which} is made of the model's symbols, so it filters nothing. Its "
                 f"first row is {example}. Check its columns, and that it is of the model's graph.",

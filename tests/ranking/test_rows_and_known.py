@@ -102,6 +102,24 @@ def test_columns_in_another_order_than_in_training_are_warned_of():
     assert tp.predict(layer, rows[["item"]], k=1, open="U")["I"].tolist() == [2, 3, 1, 3]
 
 
+@pytest.mark.parametrize(
+    ("held", "given"),
+    [
+        ("2.0", "2"),
+        ("007", 7),
+        (7, "007"),
+        ("Smith, J", '"Smith, J"'),
+        ("b", " B"),
+        ("é", "e\u0301"),
+    ],
+)
+def test_known_in_another_spelling_is_warned_of(held, given):
+    layer = TPrismLayer("distmult.pl").adapt([("a", "r", held), ("a", "r", "c")])
+    tp.predict(layer, "rel(a,r,X)", known=[("a", "r", "c"), ("a", "r", "stranger")])
+    with pytest.warns(UserWarning, match=f"lacks {given!r} in known=.* meant as {held!r}"):
+        tp.predict(layer, "rel(a,r,X)", known=[("a", "r", "c"), ("a", "r", given)])
+
+
 def test_known_that_filters_nothing_is_warned_of(layer):
     with pytest.warns(UserWarning, match=r"No row in known= .* \('a', 1, 'b'\)"):
         tp.evaluate(layer, TEST, [("a", 1, "b")])
