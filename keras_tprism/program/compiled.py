@@ -346,8 +346,10 @@ class CompiledProgram:
         for name in (name for name in names.values() if name not in shapes):
             raise DataError(f"{name} is a dense input. Pass its array, as in {name}=array.")
         inputs = {slot: shapes[name] for slot, name in names.items()}
+        unread = self.declarations.constants.keys() - self.layout.tensors.keys()
+        declared = {name: x for name, x in self.declarations.declared.items() if name in unread}
         declarations = replace(
-            self.declarations, declared={}, inverse=False, hide=None, inverted=()
+            self.declarations, declared=declared, inverse=False, hide=None, inverted=()
         )
         own = set(map(slot_axis, self.goal.columns))  # The other goal's slots are other variables.
         vocabularies = {x: v for x, v in self.layout.vocabularies.items() if x not in own}

@@ -245,3 +245,11 @@ def test_columns_of_any_kind_meet_by_their_labels(columns, others, product):
     layer = tp.TPrismLayer.from_config(layer.get_config())
     layer.set_tensor("b", b)
     assert layer.query("p(u)") == product
+
+
+@pytest.mark.parametrize(("labels", "key"), [(["b", "a"], "a"), ([1, 0], 0), ([7, 5], 5)])
+def test_a_constant_that_only_a_query_reads_keeps_its_labels(labels, key):
+    source = "p(K) :- ( K == none -> scalar(1) ; tensor(c(K),[]) )."
+    layer = tp.TPrismLayer(source=source, tensors={"c": pd.Series([10, 20], labels)})
+    assert layer.query("p(none)") == 1
+    assert layer.query(f"p({key})") == 20
