@@ -43,7 +43,10 @@ def aggregated(name: str, values: Array, segments: Array, count: Size) -> Array:
     sizes = ops.reshape(joining.summed(ones, segments, count), column)
     if name in ("max", "min"):
         sign = 1 if name == "max" else -1
-        return ops.where(sizes > 0, sign * xp.segment_max(sign * values, segments, count), 0)
+        highest = xp.segment_max(sign * values, segments, count)
+        floor = xp.segment_max(ones[:0], segments[:0], 1)  # On TensorFlow it is finite.
+        highest = ops.where(highest <= floor, -math.inf, highest)
+        return ops.where(sizes > 0, sign * highest, 0)
     if name == "logsumexp":
         shift, _, sums = _exponentials(values, segments, count)
         return ops.where(sizes > 0, ops.log(ops.where(sizes > 0, sums, 1)) + shift, 0)

@@ -32,6 +32,8 @@ def value(source, goal="p", **options):
         ("p :- ( aggregate(mean), s(_) ; scalar(7) ).", 10),
         ("p :- member(Op, [min,max]), aggregate(Op), s(_).", 7),
         ("p :- aggregate(max), s(9). p :- scalar(-1).", -1),
+        ("q :- operator(log), scalar(0). p :- aggregate(max), q.", -np.inf),
+        ("q :- operator(reciprocal), scalar(0). p :- aggregate(min), q.", np.inf),
         ("p :- attention(s(X)), ( X > 1 -> scalar(1) ; scalar(0) ).", 1 - softmax([1, 2, 6])[0]),
         ("p :- attention(s(_)), attention(s(_)).", 1 / 9),
         ("p :- top(2, X, s(X)), attention(s(X)), scalar(X).", softmax([2, 6]) @ [2, 6]),
