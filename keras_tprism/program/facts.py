@@ -156,17 +156,26 @@ def share_among_facts(program: CompiledProgram, name: str, rows: pd.DataFrame) -
 
 def with_symbols_of(program: CompiledProgram, facts: Mapping[str, Rows]) -> CompiledProgram:
     """The same facts, with rows in the weights for the symbols of others."""
+    earlier = dict[str, FactTable]()
     for name, rows in facts.items():
         table, vocabularies = _prepared(program, name, rows), program.layout.vocabularies
         if program.equations.graph.joins:
             columns = {fact_axis(name, n): values for n, values in enumerate(table.values)}
             keys = [x for x in columns if x in vocabularies and program.weights_by(vocabularies[x])]
             program = program.derived(grow=True, data={axis: columns[axis] for axis in keys})
-        else:
-            other = _holding(program, name, table)
-            layout = other.derived(grow=True, searched=_searched(other)).layout
-            program = _with_layout(program, layout).derived(grow=True)
+        else:  # Its proofs depend on whether the other tables are replaced before it.
+            program = _with_keys_under(program, {name: table})
+            earlier[name] = table
+            program = _with_keys_under(program, earlier) if len(earlier) > 1 else program
     return program
+
+
+def _with_keys_under(program: CompiledProgram, tables: Mapping[str, FactTable]) -> CompiledProgram:
+    other = program
+    for name, table in tables.items():
+        other = _holding(other, name, table)
+    layout = other.derived(grow=True, searched=_searched(other)).layout
+    return _with_layout(program, layout).derived(grow=True)
 
 
 def with_constant(

@@ -275,3 +275,14 @@ def test_rows_of_another_graph_are_pointed_to_set_facts_and_its_own_facts_are_no
         tp.evaluate(layer, frame("a r b"))
     with pytest.warns(UserWarning, match="About 50% of these rows are among the model's facts"):
         tp.evaluate(layer, frame("a p b, a p c"))
+
+
+def test_adapt_prepares_for_several_tables_that_are_searched_together():
+    source = "p(X) :- atom(X), edge(X,Y), open(Y), tensor(v(Y),[])."
+    layer = TPrismLayer(source=source, facts={"edge": frame("a b"), "open": frame("b, c")})
+    layer.adapt(["a"]).set_tensor("v(b)", 1)
+    new = {"open": frame("b, d"), "edge": frame("a b, a d")}
+    layer.adapt(facts=new).set_tensor("v(d)", 10)
+    for name, rows in new.items():
+        layer.set_facts(name, rows)
+    assert layer.query("p(a)") == 11
