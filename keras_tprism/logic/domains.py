@@ -29,6 +29,8 @@ _INTEGERS_AT = {
     **dict.fromkeys(("length", "atom_length"), (1,)),
 }
 _NUMBERS = {"scalar", "sum_list", "sumlist", "max_list", "min_list"}
+_TOTALS = {"sum", "max", "min", "max_member", "min_member"}  # The first three in aggregate_all.
+_ORDERING = {"@<", "@>", "@=<", "@>=", "compare", "sort", "msort", "keysort", "setof"}
 _TYPE_TESTS = {"atom", "atom_number", "float"}
 _CALLING = {"call", "maplist", "include", "exclude", "partition", "convlist", "foldl"}
 _LIBRARY = {
@@ -48,6 +50,7 @@ class Domain:
     counted: Whether it does arithmetic on them.
     inexact: Whether that may give floats.
     tested: Whether it asks for their type.
+    ordered: Whether it sorts them as terms.
     """
 
     written: list[Term] = field(default_factory=list)
@@ -55,6 +58,7 @@ class Domain:
     counted: bool = False
     inexact: bool = False
     tested: bool = False
+    ordered: bool = False
 
 
 class Domains:
@@ -94,6 +98,7 @@ class Domains:
         large.counted |= small.counted
         large.inexact |= small.inexact
         large.tested |= small.tested
+        large.ordered |= small.ordered
         self._domains.update(dict.fromkeys(self._places[small], large))
         self._places[large] += self._places.pop(small)
 
@@ -115,6 +120,7 @@ class Domains:
             return
         if place is None and phrase.operators - {"\\+"}:
             place = object()
+            self._at(place).ordered = bool(phrase.operators & _ORDERING)
         for operand in phrase.operands:
             if isinstance(operand, Group) and operand.name is not None:
                 self._compound(operand.name, operand.phrases)
@@ -168,6 +174,7 @@ class Domains:
     def _built_in(self, name: str, arguments: list[Phrase]) -> None:
         """A library predicate or a term of data. Any of its arguments may meet."""
         shared = object()
+        self._at(shared).computed, self._at(shared).ordered = name in _TOTALS, name in _ORDERING
         for position, argument in enumerate(arguments):
             if name in _NUMBERS or position in _INTEGERS_AT.get(name, ()):
                 place = object()

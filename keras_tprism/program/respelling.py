@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
@@ -127,7 +128,20 @@ def fact_columns(
         if domain not in spellers:
             spellers[domain] = _speller(source, domains, domain)
         result[name][n] = column.respelled(spellers[domain].column(column.values))
+        if domain.ordered and _sort_otherwise_as_numbers(result[name][n].values):
+            warnings.warn(
+                f"facts[{name!r}], column {n}, has numbers as text, which the program sorts so "
+                "that '10' comes before '2'. If their order matters, convert the column, as with "
+                "pd.to_numeric, or compare them by < in the program.",
+                stacklevel=1,
+            )
     return result
+
+
+def _sort_otherwise_as_numbers(values: list[Term]) -> bool:
+    texts = sorted(x for x in values if isinstance(x, str))
+    numbers = [x for x in map(spelling.number_of, texts) if x is not None]
+    return len(numbers) == len(texts) and numbers != sorted(numbers)
 
 
 def _goal_spellers(source: Source, goal: Goal, asked: str | None) -> dict[int, Speller]:

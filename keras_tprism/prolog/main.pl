@@ -4,6 +4,7 @@
 :- use_module(calls).
 :- use_module(slips).
 :- use_module(install).
+:- use_module(facts).
 :- use_module(bodies).
 :- use_module(goal).
 :- use_module(sketch).
@@ -132,17 +133,6 @@ place_variable(Joins, Name=Variable, Found, Role-N-Variable, N, Next) :-
     ( Role == structural -> true ; Variable = '$slot'(N) ).
 
 structural(structural-_-Variable, Variable).
-
-read_facts(In, Given) :-
-    forall(( Given == false, relation(Name/Arity), functor(Fact, Name, Arity) ),
-           asserta((program:Fact :- main:want_facts))),
-    repeat,
-    read(In, Term),
-    ( Term == rows -> ! ; assertz(program:Term), next_goal(-1), fail ).
-
-want_facts :-
-    reply(wanted(facts)),
-    fault(none, "the search needs the facts.", []).
 
 shape(Goal, Variables, [Node]) :-
     findall(N, ( member(Role-N-_, Variables), Role \== lookup ), PassedOn),

@@ -179,3 +179,44 @@ def test_a_constant_by_symbol_takes_any_form():
     assert (
         TPrismLayer(source=NEIGHBOURS, facts={"edge": EDGES}, tensors={"x": x}).query("m(0)") == 7
     )
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("half", ["T/2", "T*0.5", "T-2.0", "round(T/2)"])
+def test_a_computed_number_meets_the_facts_once_in_any_form(half, form):
+    source = f"p(X) :- at(X,T,T), U is {half}, at(_,U,U), scalar(1). p(X) :- at(X,_,_), scalar(10)."
+    facts = pd.DataFrame([("a", 4, 4), ("b", 2, 2), ("c", 2, 3)]).astype({1: form, 2: form})
+    assert TPrismLayer(source=source, facts={"at": facts}).query("p(a)") == 11
+
+
+COSTS = pd.DataFrame([("a", "2"), ("b", "10")])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("goals", "expected"),
+    [
+        ("aggregate_all(sum(C), cost(_,C), N)", 12),
+        ("aggregate_all(max(C), cost(_,C), N)", 10),
+        ("aggregate_all(min(C,X), cost(X,C), min(_,a)), N = 1", 1),
+        ("findall(C, cost(_,C), Cs), max_member(M, Cs), cost(b,M), N = 1", 1),
+        ("setof(C, X^cost(X,C), [N|_])", 2),
+    ],
+)
+def test_text_is_a_number_in_a_total(goals, expected):
+    layer = TPrismLayer(source=f"p :- {goals}, scalar(N).", facts={"cost": COSTS})
+    assert layer.query("p") == expected
+
+
+@pytest.mark.parametrize(
+    "goals", ["setof(C-Y, cost(Y,C), [_-X|_])", "cost(X,C), cost(_,D), C @< D"]
+)
+def test_numbers_that_are_sorted_as_text_get_a_warning(goals, recwarn):
+    options = {
+        "source": f"p :- {goals}, tensor(w(X),[]).",
+        "tensors": {"w": pd.Series({"a": 1, "b": 2})},
+    }
+    assert TPrismLayer(facts={"cost": COSTS.astype({1: int})}, **options).query("p") == 1
+    assert not [x for x in recwarn if x.category is UserWarning]
+    with pytest.warns(UserWarning, match="column 1, has numbers as text"):
+        TPrismLayer(facts={"cost": COSTS}, **options)
