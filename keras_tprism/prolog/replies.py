@@ -32,7 +32,7 @@ class SearchResult:
     outline: tuple[Replied, ...]  # The clauses as written, where there was nothing to search.
     read_facts: bool  # Whether Prolog was given the facts, so that the graph may depend on them.
     values: dict[str, list[Term]]  # In a search for answers: by variable, its cell at each root.
-    slips: tuple[str, ...]  # A warning for each variable that may be misspelt.
+    slips: tuple[str, ...]  # A warning for each likely slip of the pen.
 
 
 @dataclass(frozen=True)

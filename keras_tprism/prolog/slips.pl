@@ -3,7 +3,7 @@
 :- use_module(calls).
 :- use_module(loader).
 
-/** <module> Finds variables that may be misspelt, which would change a clause's value in silence.
+/** <module> Finds slips of the pen, which would change a clause's value in silence.
 
 Prolog warns of every variable that stands once. Here a head may ignore an argument, as a bias or a
 label does, so one in a head is doubted only if the body has its name in lower case.
@@ -11,9 +11,16 @@ label does, so one in a head is doubted only if the body has its name in lower c
 
 %!  report_slips is det.
 report_slips :-
-    forall(( \+ style(-singleton), slip(Message, Place) ), reply(slip(Message, Place))).
+    forall(slip(Message, Place), reply(slip(Message, Place))).
 
 slip(Message, Place) :-
+    written_clause(_, _, Body, _, Place),
+    once(string_as_symbol(Body, String)),
+    atom_string(Atom, String),
+    format(string(Message), "~q is a string, which Prolog tells from every symbol. Write ~q.",
+           [String, Atom]).
+slip(Message, Place) :-
+    \+ style(-singleton),
     written_clause(_, Head, Body, Names, Place),
     Body \== true,
     member(Name=Variable, Names),
@@ -37,3 +44,19 @@ has_symbol(Body, Atom) :-
     arg(_, Term, Argument),
     Argument == Atom,
     !.
+
+% A fact is asked about it, or a variable of a fact is compared with it.
+string_as_symbol(Body, String) :-
+    body_goal(Body, Fact, _),
+    indicator(Fact, Predicate),
+    relation(Predicate),
+    \+ defined(Predicate),
+    arg(_, Fact, Argument),
+    (   String = Argument
+    ;   var(Argument),
+        body_goal(Body, Test, _),
+        Test =.. [Name, A, B],
+        memberchk(Name, [=, \=, ==, \==, dif]),
+        ( A == Argument -> String = B ; B == Argument, String = A )
+    ),
+    string(String).

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -110,7 +111,14 @@ class Source:
         note = f" {goal} may have endless answers." if answers and reply["row"] else ""
         for row in (rows[row] for (row,) in reply["row"] if row >= 0):
             note = f" The goal's arguments were {row[1:-1][:200]}."
-        raise reply.error(self.name, note)
+        error = reply.error(self.name, note)
+        if joins and "is not yet bound" in str(error):  # The usual search follows, and takes it.
+            warnings.warn(
+                f"{error}\nAs it stands, the test is made once, and not for each of the variable's "
+                "values. If that is a `_` of the goal, layer.answers can sum over them.",
+                stacklevel=1,
+            )
+        raise error
 
     def sample(
         self, goal: str, switches: Iterable[tuple[Term, list[float]]], count: int, seed: int

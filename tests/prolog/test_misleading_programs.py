@@ -137,3 +137,9 @@ def test_other_probabilistic_notation_is_refused(clause, cause):
 )
 def test_a_program_may_use_those_names_for_its_own_ends(source):
     assert TPrismLayer(source=source).query("p") == 2
+
+
+@pytest.mark.parametrize("goals", ['e(X,Y), Y \\= "B c"', 'e(X,Y), "B c" == Y', 'e(X,"B c")'])
+def test_a_string_in_place_of_a_symbol_gets_a_warning(goals):
+    with pytest.warns(UserWarning, match="line 1: \"B c\" is a string.* Write 'B c'"):
+        TPrismLayer(source=f"p(X) :- {goals}, scalar(1).", facts={"e": [("a", "B c")]})

@@ -120,9 +120,18 @@ def test_a_test_before_its_binding_means_what_it_does_in_prolog(test):
         far(S,O) :- edge(S,O), bad(S), scalar(1).
         one(S,Y) :- {test}, edge(S,Y), scalar(1).
     """
-    layer = tp.TPrismLayer(source=source, facts={"edge": EDGES, "bad": ["z"]})
-    assert "not yet bound" in layer.program.fallback
+    with pytest.warns(UserWarning, match="line 4: .* is not yet bound"):
+        layer = tp.TPrismLayer(source=source, facts={"edge": EDGES, "bad": ["z"]})
     assert layer.query("far(a,c)") == 0
+
+
+@pytest.mark.parametrize(("test", "total"), [("\\+ edge(X,Y)", 2), ("X \\= Y", 1)])
+def test_an_underscore_that_meets_a_test_unbound_is_pointed_to_answers(test, total):
+    source = f"p(X,Y) :- edge(X,b), {test}, tensor(degree(Y),[])."
+    layer = tp.TPrismLayer(source=source, facts={"edge": EDGES}, tensors={"degree": DEGREES})
+    with pytest.warns(UserWarning, match=r"(?s)not yet bound.*layer\.answers"):
+        layer.query("p(a,_)")
+    assert layer.answers("p(a,_)")["value"].tolist() == [total]
 
 
 def test_rows_that_are_their_own_facts_get_a_warning():
