@@ -15,6 +15,8 @@ from bundled_programs import RING
 
 import keras_tprism as tp
 
+pytestmark = pytest.mark.slow
+
 WALK = "p(0) :- tensor(w(0),[]). p(N) :- N > 0, M is N-1, p(M), tensor(w(N),[])."
 
 
@@ -51,13 +53,12 @@ def on_two_devices(request):
     return json.loads(done.stdout)
 
 
-@pytest.mark.parametrize("case", ["all", pytest.param("recursive", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", ["all", "recursive"])
 def test_two_devices_match_one(case, on_two_devices):
     one = result(case, contextlib.nullcontext)
     np.testing.assert_allclose(on_two_devices[case], one, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_two_devices_learn_from_samples(on_two_devices):
     losses = on_two_devices["sampled"][:3]
     assert losses[2] < losses[0]

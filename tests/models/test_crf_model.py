@@ -134,6 +134,7 @@ def test_odd_batches_on_pytorch(run_on):
     run_on("torch", "-m", "pytest", "-q", "-p", "no:cacheprovider", test)
 
 
+@pytest.mark.slow
 def test_a_tagger_is_traced_once_and_saves_and_exports(tmp_path):
     keras.utils.set_random_seed(0)
     words, tags = (keras.Input((None,), dtype="int32") for _ in range(2))

@@ -13,6 +13,7 @@ from cluster_machines import Command, Machine, free_port, run_together
 import keras_tprism as tp
 
 pytest.importorskip("jax")
+pytestmark = pytest.mark.slow
 
 ENTITIES = 61  # Two processes cannot share them evenly.
 JOB = (
@@ -90,7 +91,6 @@ def assert_like(alone, ends, rows_held):
         np.testing.assert_allclose(history["loss"], expected["loss"][: len(history)], rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_two_machines_resume_a_split_table_after_the_first_is_killed(folder, alone, machines):
     commands = workers(folder, "split", "machine0:29500", "--split-table", "--split-table")
     commands = [replace(x, machine=machine) for x, machine in zip(commands, machines, strict=True)]
@@ -125,7 +125,6 @@ def test_workers_that_share_each_batch_stop_together_at_ctrl_c(folder, alone):
     assert mrr == pytest.approx(max(x["val_mrr"] for x in ends[0].result["history"]), abs=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

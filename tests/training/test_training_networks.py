@@ -81,6 +81,7 @@ def test_two_undefined_predicates_are_an_error_that_names_the_first():
         trained(source)
 
 
+@pytest.mark.slow
 def test_embeddings_and_a_network_are_trained_apart_and_then_weighed(tmp_path, monkeypatch):
     parts, run_one = [], runs.run
     monkeypatch.setattr(runs, "run", lambda *x: parts.append(run_one(*x)) or parts[-1])

@@ -149,6 +149,7 @@ rel(S,R,O) :- tensor(v(S),[i]), tensor(r(R),[i,j]), tensor(v(O),[j]).
 """
 
 
+@pytest.mark.slow
 def test_a_trial_widens_rows_that_are_too_narrow(facts):
     fixed = {"regularization": 0.001, "predict_relation": False, "epochs": 50}
     run = tp.train(None, facts, source=SPAN.format("2-3"), **fixed)
