@@ -21,6 +21,8 @@ from keras_tprism.logic.terms import Struct
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram
+from keras_tprism.program.goal_codes import with_codes
+from keras_tprism.program.respelling import met_goals
 from keras_tprism.program.roles import columns_named
 from keras_tprism.prolog import Source
 
@@ -102,9 +104,17 @@ def _as_goal_rows(goal: Goal, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _holding(program: CompiledProgram, name: str, table: FactTable) -> CompiledProgram:
+    """With other facts, and its goals yet to be searched again."""
     facts = {**program.source.facts, name: table}
-    declarations = replace(program.declarations, facts=facts)
-    return replace(program, source=replace(program.source, facts=facts), declarations=declarations)
+    source = replace(program.source, facts=facts)
+    program = replace(
+        program, source=source, declarations=replace(program.declarations, facts=facts)
+    )
+    met = met_goals(source, program.goal, program.asked, program.goals)
+    if met == list(program.goals):
+        return program
+    goals = {text: number for number, text in enumerate(met)}
+    return replace(program, goals=goals, codes=with_codes(program.codes[:0], met))
 
 
 def with_facts(program: CompiledProgram, name: str, rows: Rows) -> CompiledProgram:

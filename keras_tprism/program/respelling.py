@@ -181,6 +181,20 @@ def goal_texts(
     return _as_met(texts, met) if undecided and met else texts, rows
 
 
+def met_goals(source: Source, goal: Goal, asked: str | None, met: Collection[str]) -> list[str]:
+    """The lists that were searched under other facts, each once, in the forms that these have."""
+    if not met:
+        return []
+    spellers, slots = _goal_spellers(source, goal, asked), goal.slots("structural")
+    if all(speller.is_free for speller in spellers.values()):
+        return list(met)
+    rows = (terms.parts(terms.parse(text)) for text in met)
+    columns = [
+        spellers[n].column(list(x)) for n, x in zip(slots, zip(*rows, strict=True), strict=True)
+    ]
+    return list(dict.fromkeys(map(terms.show, zip(*columns, strict=True))))
+
+
 def _as_met(texts: list[str], met: Collection[str]) -> list[str]:
     """Each goal as it was spelled before, where nothing else gives it a form."""
 

@@ -286,3 +286,24 @@ def test_adapt_prepares_for_several_tables_that_are_searched_together():
     for name, rows in new.items():
         layer.set_facts(name, rows)
     assert layer.query("p(a)") == 11
+
+
+@pytest.mark.parametrize(("old", "new"), [(int, str), (str, int), (float, str), (int, float)])
+def test_goals_that_were_met_follow_the_facts_into_another_form(old, new):
+    source = "r(X,Y) :- e(X,Y), scalar(1). r(X,Z) :- e(X,Y), r(Y,Z), scalar(0.5)."
+    edges, rows = pd.DataFrame([(1, 2), (2, 3)]), pd.DataFrame([(1, 3), (1, 4), (2, 3)])
+    layer = TPrismLayer(source=source, goal="r(X,Y)", facts={"e": edges.astype(old)})
+    layer.adapt(rows, rows.astype(str), unproved="zero")
+    layer.set_facts("e", pd.DataFrame([(1, 2), (2, 3), (3, 4)]).astype(new))
+    for form in (int, str, float):
+        assert np.ravel(layer(layer.encode(rows.astype(form)))).tolist() == [0.5, 0.25, 1]
+    assert layer.query("r(1,4)") == layer.explain("r('1','4')")[0].value == 0.25
+
+
+def test_facts_that_reorder_the_outcomes_of_a_switch_are_refused():
+    source = "values(go(S),Ys) :- findall(Y,e(S,Y),Ys). p(S,Y) :- msw(go(S),Y)."
+    layer = TPrismLayer(source=source, facts={"e": frame("a b, a c")}).adapt(frame("a b"))
+    layer.set_tensor("go(a)", np.log([0.9, 0.1]))
+    with pytest.raises(tp.ProgramError, match=r"go\(a\) has the outcomes \[c,b\] .* for \[b,c\]"):
+        layer.set_facts("e", frame("a c, a b"))
+    assert layer.query("p(a,b)") == pytest.approx(0.9)
