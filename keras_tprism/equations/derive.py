@@ -131,7 +131,8 @@ def _derive(
         unsized, declarations, known, naming, axes, symbols.vocabularies, kinds
     )
     if not len(roots):
-        missing = TPrismError(FORGOTTEN_ADAPT)
+        cure = " After set_facts or set_tensor, encode the rows again." * known.weights
+        missing = TPrismError(FORGOTTEN_ADAPT + cure)
     elif not missing and axes.guessing:
         missing = TPrismError("The shapes of the layer's operators are known once it is built.")
     if not goal.slots("structural") and known.grow and not known.weights:

@@ -209,10 +209,15 @@ class Naming:
         return self.tensors[text]
 
     def _check(self, tensor: Tensor, name: Name, use: _Use, whole: bool) -> None:
+        if name.outcomes and tensor.outcomes and name.outcomes != tensor.outcomes:
+            raise use.rule.clause.error(
+                f"the switch {terms.show(name.term)} has the outcomes {terms.show(name.outcomes)} "
+                f"here, but its weight {tensor.name} is for {terms.show(tensor.outcomes)}. Keep "
+                "them in one order, as setof/3 does, or give each switch its own name."
+            )
         if name.outcomes != tensor.outcomes:
             raise use.rule.clause.error(
-                f"{tensor.name} is used both as a switch and as a tensor, or with different "
-                "outcomes. Give each its own name."
+                f"{tensor.name} is used both as a switch and as a tensor. Give each its own name."
             )
         if name.constraint not in (None, tensor.constraint) and not self._declarations.constraints:
             raise use.rule.clause.error(

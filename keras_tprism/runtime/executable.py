@@ -45,7 +45,10 @@ class Executable:
     def evaluator(self) -> Evaluator:
         equations = self.program.equations
         if equations.root_kind is None:
-            raise DataError("No goal that the layer has seen has a proof, so its shape is unknown.")
+            raise DataError(
+                "No goal that the layer has seen has a proof, so its shape is unknown. Adapt it to "
+                "a row that has one."
+            )
         return (Summed if Summed.accepts(equations) else evaluator_for(equations))(equations)
 
     @cached_property
