@@ -71,9 +71,8 @@ class _Trial:
         """None if the time for trials runs out."""
         if strength == self._strength:
             return self.results[-1]
-        start, self._strength = time.monotonic(), None
-        for variable, value in zip(self._loop.variables, self._start, strict=True):
-            variable.assign(value)
+        start = time.monotonic()
+        self.undo()
         self._n3.strength.assign(strength)
         reason = self._loop.run(None, self._job.deadline - self._reserved)
         if reason == "interrupted":
@@ -89,6 +88,12 @@ class _Trial:
         self._strength = strength
         self.results.append(self._judged(name, start))
         return self.results[-1]
+
+    def undo(self) -> None:
+        """Puts all weights back, since those of operators are the run's own."""
+        self._strength = None
+        for variable, value in zip(self._loop.variables, self._start, strict=True):
+            variable.assign(value)
 
     def lengthened(self, power: float) -> _Result:
         """The last run, with `popularity`."""
@@ -128,10 +133,14 @@ def chosen_by_trials(job: TrainingJob) -> dict[str, float]:
     start = settings.regularization or 0.0
     chosen, plain = _at_one_width(trial, start, job.searched)
     any_ended = bool(trial.results)
+    trial.undo()
     del trial  # Its weights make room for the next one's.
     if plain and "widening" in job.searched:
         strength = chosen.get("regularization", start)
-        if wider := _Trial(job, replace(settings, widening=2), reserved).run(strength):
+        trial = _Trial(job, replace(settings, widening=2), reserved)
+        wider = trial.run(strength)
+        trial.undo()
+        if wider:
             gains = wider.merit > _GAIN_FOR_WIDTH * plain.merit
             chosen["widening"] = _widest(replace(job, chosen=chosen), wider) if gains else 1
     said = ", ".join(f"{name} {value}" for name, value in chosen.items())

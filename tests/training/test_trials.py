@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import replace
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -255,3 +256,13 @@ def test_the_default_penalty_takes_the_modulus_of_numbers_in_parts(program, axis
     rows = [("a", "r", "b"), ("b", "r", "c")]
     run = tp.train(program, rows, valid=False, epochs=1, verbose=False)
     assert run.model.layers[0].get_config()["regularizer"]["v"]["config"]["complex_axis"] == axis
+
+
+def test_trials_leave_an_operator_as_they_found_it(facts):
+    layers = [keras.Input((2, 16)), keras.layers.Flatten(), keras.layers.Dense(16)]
+    net = keras.Sequential(layers)
+    before, options = net.get_weights(), SMALL | {"epochs": 10, "negatives": 16, "verbose": False}
+    job = TrainingJob.of("conve.pl", facts[60:], facts[:60], operators={"net": net}, **options)
+    trials.chosen_by_trials(job)
+    for weight, start in zip(net.get_weights(), before, strict=True):
+        np.testing.assert_array_equal(weight, start)
