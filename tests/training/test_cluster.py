@@ -5,6 +5,7 @@ import signal
 import subprocess
 from dataclasses import replace
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,8 +41,8 @@ def command(folder, name, words, **options):
     return Command(words, folder / name, **options)
 
 
-def workers(folder, name, coordinator, *flags):
-    words = f"worker {JOB} --coordinator {coordinator} --processes {len(flags)}"
+def workers(folder, name, coordinator, *flags, job=JOB):
+    words = f"worker {job} --coordinator {coordinator} --processes {len(flags)}"
     return [
         command(folder, f"{name}{n}", f"{words} --process-id {n} {own}")
         for n, own in enumerate(flags)
@@ -123,6 +124,24 @@ def test_workers_that_share_each_batch_stop_together_at_ctrl_c(folder, alone):
     train, valid = (tp.read_triples(folder / f"{name}.csv") for name in ("train", "valid"))
     mrr = tp.evaluate(tp.load_model(first.folder / "model.keras"), valid, train)["mrr"]
     assert mrr == pytest.approx(max(x["val_mrr"] for x in ends[0].result["history"]), abs=1e-3)
+
+
+@pytest.mark.parametrize("mode", ["", "--split-table"])
+def test_an_operator_is_trained_from_the_weights_of_the_first_worker(folder, mode):
+    name = f"net{len(mode)}"
+    keras.utils.set_random_seed(0)
+    for n in range(2):
+        layers = [keras.Input((2, 8)), keras.layers.Flatten(), keras.layers.BatchNormalization()]
+        keras.Sequential([*layers, keras.layers.Dense(8)]).save(folder / f"{name}_{n}.keras")
+    job = JOB.replace("distmult", "conve").replace("--popularity 0.05", "--epochs 3")
+    flags = [f"--operator net=../{name}_{n}.keras" for n in range(2)]
+    run_together(command(folder, f"{name}alone", f"train {job} {flags[0]}"))
+    own = [f"{x} {mode}" for x in flags]
+    for ended in run_together(*workers(folder, name, f"127.0.0.1:{free_port()}", *own, job=job)):
+        assert ended.status == 0, ended.errors
+    saved, expected = (tp.load_model(folder / f"{name}{x}" / "model.keras") for x in (0, "alone"))
+    for weight, reference in zip(saved.get_weights(), expected.get_weights(), strict=True):
+        np.testing.assert_allclose(weight, reference, atol=5e-3)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import keras
@@ -26,6 +26,19 @@ def distribution(split: Sequence[str] | None) -> keras.distribution.DataParallel
     return spread.ModelParallel(
         layout_map=layouts, batch_dim_name="batch", auto_shard_dataset=False
     )
+
+
+def spread_copy(operator: Callable) -> Callable:
+    """Under a distribution, an operator as process 0 has it, with its weights in every process."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    if not isinstance(operator, keras.Layer) or not operator.variables:
+        return operator
+    copy = keras.saving.deserialize_keras_object(keras.saving.serialize_keras_object(operator))
+    values = broadcast_one_to_all([np.asarray(x) for x in operator.variables])
+    for variable, value in zip(copy.variables, values, strict=True):
+        Share(variable).assign(np.asarray(value))
+    return copy
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from keras_tprism.logic.columns import Rows
 from keras_tprism.training.checkpoint import Checkpoint
 from keras_tprism.training.cluster.peers import Peers
 from keras_tprism.training.cluster.shared_loop import SharedCheckpoint, SharedLoop, checkpoint_files
-from keras_tprism.training.cluster.shares import distribution, gathered
+from keras_tprism.training.cluster.shares import distribution, gathered, spread_copy
 from keras_tprism.training.job import TrainingJob
 from keras_tprism.training.loop import as_model
 from keras_tprism.training.model_files import require_model_path, save_model
@@ -69,7 +69,7 @@ def train_on_cluster(
     keras.utils.set_random_seed(job.seed)
     with distribution(entities if split_table else None).scope():
         saved = SharedCheckpoint(peers, output, fingerprint, job.chosen)
-        outcome = run(job, saved.path, partial(SharedLoop, peers), lambda *_: saved)
+        outcome = run(_spread(job), saved.path, partial(SharedLoop, peers), lambda *_: saved)
         model = as_model(outcome.layer)
     _save(peers, job, outcome.layer, output)
     for file in files if outcome.stopped != "interrupted" else ():
@@ -118,6 +118,13 @@ def _settled_by_first(
     tried = replace(job, chosen=peers.first(chosen))
     fixed = {name: getattr(tried.settings, name) for name in job.searched}
     return replace(tried, given={**job.given, **fixed})
+
+
+def _spread(job: TrainingJob) -> TrainingJob:
+    """Its operators were loaded before the distribution was set."""
+    options = job.factory.options
+    operators = {name: spread_copy(x) for name, x in (options.get("operators") or {}).items()}
+    return replace(job, factory=replace(job.factory, options={**options, "operators": operators}))
 
 
 def _save(peers: Peers, job: TrainingJob, spread: TPrismLayer, output: FilePath) -> None:
