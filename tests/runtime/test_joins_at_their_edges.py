@@ -122,6 +122,7 @@ def test_a_test_before_its_binding_means_what_it_does_in_prolog(test):
     """
     with pytest.warns(UserWarning, match="line 4: .* is not yet bound"):
         layer = tp.TPrismLayer(source=source, facts={"edge": EDGES, "bad": ["z"]})
+    assert "not yet bound" in layer.program.fallback
     assert layer.query("far(a,c)") == 0
 
 
