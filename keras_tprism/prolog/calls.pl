@@ -1,7 +1,7 @@
 :- module(calls,
           [ analyse_calls/0, builtin_atom/2, body_goal/3, inlined/2, tensor_valued/1,
             has_tensor/1, calls/2, reachable/2, recursive/1, predicate_clause/4, indicator/2,
-            known_goal/1, relation/1, body_reaches/2
+            known_goal/1, relation/1, table_call/1, body_reaches/2
           ]).
 :- use_module(reply).
 :- use_module(loader).
@@ -12,6 +12,13 @@
 :- dynamic calls/2, tensor_valued/1, recursive/1, relation/1.
 
 indicator(Goal, Name/Arity) :- functor(Goal, Name, Arity).
+
+%!  table_call(+Goal) is semidet.
+%   Only the rows of a table answer Goal, and no clause of the program.
+table_call(Goal) :-
+    indicator(Goal, Predicate),
+    relation(Predicate),
+    \+ defined(Predicate).
 
 %!  predicate_clause(+Indicator, -Id, -Head, -Body) is nondet.
 predicate_clause(Name/Arity, Id, Head, Body) :-

@@ -1,7 +1,6 @@
 :- module(facts, [read_facts/2]).
 :- use_module(reply).
 :- use_module(calls).
-:- use_module(loader).
 :- use_module(watchdog).
 
 /** <module> Makes the rows of the tables facts of the program.
@@ -14,7 +13,7 @@ read_facts(In, Given) :-
     repeat,
     read(In, Term),
     ( Term == rows -> ! ; assertz(program:Term), next_goal(-1), fail ),
-    forall(( computes, general_fact(Fact), indicator(Fact, Predicate), \+ defined(Predicate) ),
+    forall(( computes, general_fact(Fact), table_call(Fact) ),
            assertz((program:Fact :- facts:with_equal_numbers(Fact)))).
 
 general_fact(Fact) :- relation(Name/Arity), functor(Fact, Name, Arity).

@@ -119,9 +119,7 @@ plain(Goal, In, Joinable) :-
     !,
     compared(Goal, Goal, In, Joinable).
 plain(Goal, in(Id, _, Variables, Deferred, _), Atom) :-
-    indicator(Goal, Predicate),
-    relation(Predicate),
-    \+ defined(Predicate),
+    table_call(Goal),
     !,
     Atom = atom(fact, Goal, [], [fact(Goal)], (Deferred = true, joins:fact(Id, Variables, Goal))).
 plain(Goal, In, either(joins:needs_join(Goal), Viewed, plain(Goal))) :-

@@ -48,9 +48,7 @@ has_symbol(Body, Atom) :-
 % A fact is asked about it, or a variable of a fact is compared with it.
 string_as_symbol(Body, String) :-
     body_goal(Body, Fact, _),
-    indicator(Fact, Predicate),
-    relation(Predicate),
-    \+ defined(Predicate),
+    table_call(Fact),
     arg(_, Fact, Argument),
     (   String = Argument
     ;   var(Argument),
