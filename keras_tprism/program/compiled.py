@@ -144,6 +144,11 @@ class CompiledProgram:
         declarations, equations = derive_in_order(self.goal, graph, roots, self.declarations, known)
         return replace(self, declarations=declarations, equations=equations)
 
+    def having_met(self, texts: Sequence[str]) -> CompiledProgram:
+        """This, with other goals in place of its own. The roots must come to follow their order."""
+        goals = {text: number for number, text in enumerate(texts)}
+        return replace(self, goals=goals, codes=with_codes(self.codes[:0], texts))
+
     def adapted(
         self, frames: Sequence[Frames], zeros: bool, blanks: bool = False
     ) -> CompiledProgram:

@@ -21,7 +21,6 @@ from keras_tprism.logic.terms import Struct
 from keras_tprism.logic.vocabulary import Vocabulary, inverse
 from keras_tprism.program import arguments
 from keras_tprism.program.compiled import CompiledProgram
-from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.program.respelling import met_goals
 from keras_tprism.program.roles import columns_named
 from keras_tprism.prolog import Source
@@ -103,25 +102,22 @@ def _as_goal_rows(goal: Goal, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.iloc[:, np.argsort(order)].set_axis(range(len(order)), axis=1) if order else rows
 
 
-def _holding(program: CompiledProgram, name: str, table: FactTable) -> CompiledProgram:
+def _holding(program: CompiledProgram, tables: Mapping[str, FactTable]) -> CompiledProgram:
     """With other facts, and its goals yet to be searched again."""
-    facts = {**program.source.facts, name: table}
+    facts = {**program.source.facts, **tables}
     source = replace(program.source, facts=facts)
     program = replace(
         program, source=source, declarations=replace(program.declarations, facts=facts)
     )
     met = met_goals(source, program.goal, program.asked, program.goals)
-    if met == list(program.goals):
-        return program
-    goals = {text: number for number, text in enumerate(met)}
-    return replace(program, goals=goals, codes=with_codes(program.codes[:0], met))
+    return program if met == list(program.goals) else program.having_met(met)
 
 
 def with_facts(program: CompiledProgram, name: str, rows: Rows) -> CompiledProgram:
     """The same weights over other facts."""
     table = _prepared(program, name, rows)
     _warn_of_swapped_columns(name, program.source.facts[name], table)
-    changed = _holding(program, name, table)
+    changed = _holding(program, {name: table})
     searched = _searched(changed) if program.reads_facts else None
     axes = [fact_axis(name, column) for column in range(table.arity)]
     cure = f"Call layer.adapt(facts={{{name!r}: frame}}) first, and train the rows that it adds."
@@ -181,9 +177,7 @@ def with_symbols_of(program: CompiledProgram, facts: Mapping[str, Rows]) -> Comp
 
 
 def _with_keys_under(program: CompiledProgram, tables: Mapping[str, FactTable]) -> CompiledProgram:
-    other = program
-    for name, table in tables.items():
-        other = _holding(other, name, table)
+    other = _holding(program, tables)
     layout = other.derived(grow=True, searched=_searched(other)).layout
     return _with_layout(program, layout).derived(grow=True)
 
@@ -272,7 +266,7 @@ def _derived(program: CompiledProgram, searched: Searched) -> CompiledProgram:
     except UnknownKey:
         if not program.goals:
             raise
-    program = replace(program, goals={}, codes=program.codes[:0])
+    program = program.having_met([])
     return program.derived(grow=True, searched=_searched(program))
 
 

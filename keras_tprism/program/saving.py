@@ -27,7 +27,6 @@ from keras_tprism.logic.graph import Atom, Clause, Goal, Graph, Name, Rule
 from keras_tprism.logic.terms import Slot, Struct, Var
 from keras_tprism.logic.vocabulary import Vocabulary
 from keras_tprism.program.compiled import CompiledProgram
-from keras_tprism.program.goal_codes import with_codes
 from keras_tprism.prolog import Source
 
 FORMAT_VERSION = 5  # Earlier versions lack some fields, which take their defaults.
@@ -134,13 +133,9 @@ def _restore(state: dict[str, Any], operator_shape: OperatorShape) -> CompiledPr
     graph.check(roots)
     known = Known(layout, state["weights"], not state["weights"], {}, state["inputs"])
     equations = derive(state["goal"], graph, roots, declarations, known)
-    goals = {text: number for number, text in enumerate(state["goals"])}
-    compiled = CompiledProgram(
-        source, state["asked"], declarations, equations, state["outline"], goals
-    )
-    codes = with_codes(compiled.codes, state["goals"])
+    compiled = CompiledProgram(source, state["asked"], declarations, equations, state["outline"])
     plain = {x: state[x] for x in ("inputs", "weights", "fallback", "reads_facts") if x in state}
-    return replace(compiled, codes=codes, **plain)
+    return replace(compiled.having_met(state["goals"]), **plain)
 
 
 class _Writer:
