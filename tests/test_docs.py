@@ -15,7 +15,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
+def example(page):
+    is_long = page.stem in ("graph-networks", "paths", "probabilities", "using-a-model")
+    return pytest.param(page, id=page.name, marks=pytest.mark.slow if is_long else ())
+
+
+@pytest.mark.parametrize("page", [example(x) for x in PAGES if blocks(x, "python")])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}

@@ -61,6 +61,7 @@ def test_the_commands_of_the_page_run(command, tmp_path, monkeypatch):
     assert written <= {path.name for path in tmp_path.iterdir()}
 
 
+@pytest.mark.slow
 def test_the_budget_counts_from_the_start_of_the_command(command, monkeypatch, tmp_path):
     line = f"train distmult.pl facts.csv -o {tmp_path}/m.keras --minutes 10 --epochs 30 --json"
     assert json.loads(command(line).out)["stopped"] == "epochs"

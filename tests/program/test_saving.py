@@ -35,6 +35,7 @@ np.savez("out.npz", v=layer.get_tensor("v"), q=layer.query("rel(e0,near,e1)"),
 """
 
 
+@pytest.mark.slow
 def test_training_goes_on_in_a_fresh_process_without_prolog(triples, distmult, tmp_path):
     layer = distmult(loss=tp.losses.NegativeSamplingHinge(negatives=4), regularizer="l2")
     model, rows = keras.Sequential([layer]), layer.encode(triples)

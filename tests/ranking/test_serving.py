@@ -32,6 +32,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 def test_scores_and_top_k_by_name_without_this_package(triples, distmult, tmp_path):
     layer = distmult(loss=tp.losses.SampledSoftmax(4), inverse=True)
     model = keras.Sequential([layer])

@@ -40,16 +40,16 @@ def test_a_step_compiles_with_xla_or_the_layer_declares_that_it_cannot(name):
         assert np.isfinite(model.fit(inputs, labels, verbose=0).history["loss"]).all()
 
 
-def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path, pytestconfig, run_on):
-    names = NAMES if pytestconfig.getoption("--slow") else ["distmult"]
+@pytest.mark.slow
+def test_each_backend_trains_and_opens_the_files_of_the_others(tmp_path, run_on):
     others = BACKENDS[1:]
     if not others:
         pytest.skip("needs JAX or PyTorch")
-    for name in names:
+    for name in NAMES:
         bundled_programs.exchange(tmp_path, name)
     for earlier, backend in enumerate(others, 1):
-        opened = run_on(backend, bundled_programs.__file__, tmp_path, *names)
-        assert int(opened) == len(names) - 1 + earlier
-    for name in names:
+        opened = run_on(backend, bundled_programs.__file__, tmp_path, *NAMES)
+        assert int(opened) == len(NAMES) - 1 + earlier
+    for name in NAMES:
         opened = bundled_programs.check_others(tmp_path, name)
         assert opened == (len(others) if name == "distmult" else 1)

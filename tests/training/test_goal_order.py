@@ -145,6 +145,7 @@ def test_four_columns_in_any_order_find_their_variables(arguments, labels):
     assert set(answers["O"]) == set(TIMED.object)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*no inverses")
 @pytest.mark.parametrize("arguments", ["S,R,O,T", "T,S,R,O", "S,R,T,O"])
 def test_a_fourth_column_is_not_predicted(arguments, capsys):

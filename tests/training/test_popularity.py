@@ -40,6 +40,7 @@ def test_only_training_rows_count_and_training_itself_is_unchanged(facts, neighb
     np.testing.assert_allclose(grown.get_tensor("r"), plain.get_tensor("r"), rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_tables_with_other_symbols_have_their_own_counts(facts):
     source = """:- set_index_range(i,4).
     rel(S,R,O) :- tensor(user(S),[i]), tensor(r(R),[i]), tensor(item(O),[i])."""
@@ -55,6 +56,7 @@ def test_tables_with_other_symbols_have_their_own_counts(facts):
         )
 
 
+@pytest.mark.slow
 def test_validation_measures_the_model_that_is_returned_and_leaves_no_trace(facts):
     train, valid = facts[:-40], facts[-40:]
     plain, grown = (
@@ -65,6 +67,7 @@ def test_validation_measures_the_model_that_is_returned_and_leaves_no_trace(fact
     assert tp.evaluate(grown.model, valid, train)["mrr"] == pytest.approx(grown.best["val_mrr"])
 
 
+@pytest.mark.slow
 def test_a_resumed_run_lengthens_its_rows_once(facts, tmp_path, monkeypatch):
     def trained(**options):
         run = tp.train("distmult.pl", facts[:-40], facts[-40:], popularity=0.5, **FIXED, **options)
@@ -93,6 +96,7 @@ def test_a_power_that_would_swamp_the_scores_is_refused(facts, power):
         tp.train("distmult.pl", facts, False, popularity=power, **FIXED)
 
 
+@pytest.mark.slow
 def test_of_a_goal_in_parts_only_the_embeddings_get_it(facts):
     job = TrainingJob.of("paths_complex.pl", facts, False, popularity=0.1)
     powers = {part.joins: job.of_part(part, 0.5).settings.popularity for part in job.parts}

@@ -47,6 +47,7 @@ def fingerprint(f=keras.ops.tanh, c=((1.0, 0), (0, 1)), near=("p1", "p2"), **set
     return job.fingerprint(as_model(job.layer()).layers[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "make", "one", "other"),
     [
@@ -75,6 +76,7 @@ def interrupted_then_resumed(monkeypatch, first, then, **options):
     return rest
 
 
+@pytest.mark.slow
 def test_a_run_of_steps_may_be_resumed_with_more(tmp_path, monkeypatch):
     run = interrupted_then_resumed(
         monkeypatch, {"steps": 10}, {"steps": 20}, checkpoint=tmp_path / "run"

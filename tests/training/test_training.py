@@ -75,6 +75,7 @@ def test_the_held_out_rows_are_learned_in_the_last_epochs(capsys):
     assert tp.evaluate(run.model, run.valid, run.train)["mrr"] > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("patience", "turns_at"), [(2, 40), (1000, 60)])
 def test_the_refit_of_an_overfitted_run_is_short_and_starts_from_the_best(
     monkeypatch, patience, turns_at

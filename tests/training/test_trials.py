@@ -107,6 +107,7 @@ def test_what_the_user_passes_is_not_searched(facts, options, searched):
     assert job.searched == searched
 
 
+@pytest.mark.slow
 def test_trials_mend_a_bad_first_guess_and_are_not_repeated_on_resuming(
     facts, tmp_path, monkeypatch, capsys
 ):
