@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from keras_tprism.data.column_names import known_roles, may_be_a_label, plain
+from keras_tprism.data.column_names import Known, known_roles, may_be_a_label, plain
 from keras_tprism.data.doubts import HEADER_OR_FACT, NUMBER, WORDS, keeping_true_rows
 from keras_tprism.data.layout import Layout, are_truth_values, is_comment
 from keras_tprism.data.request import ROLES, Request, Row, excerpt
@@ -217,7 +217,23 @@ def _positions_by_role(
             f"expected {request.count} columns, but the header has only {excerpt(header)}. "
             f"Add what is missing{', or check `separator`' * bool(request.separator)}.",
         )
-    return [placed[i] if i in placed else others.pop(0) for i in range(request.count)]
+    positions = [placed[i] if i in placed else others.pop(0) for i in range(request.count)]
+    if partner := _passed_over(roles, positions):
+        taken, left = header[positions[partner.role]], header[partner.position]
+        request.warn(
+            line,
+            f"took {taken!r} for the {ROLES[partner.role]}, though {left!r} goes better with "
+            f"{header[positions[2 - partner.role]]!r}. Choose with `columns`.",
+        )
+    return positions
+
+
+def _passed_over(roles: list[Known], positions: list[int]) -> Known | None:
+    """A name that pairs with one end and lost to a surer one, as `from` does in a table of mail
+    with the columns `from`, `to` and `subject`."""
+    ranks = {x.role: x.rank for x in roles if x.position in positions}
+    ends = (x for x in roles if x.role != 1 and x.position not in positions)
+    return next((x for x in ends if x.rank == ranks.get(2 - x.role)), None)
 
 
 def _too_many_columns(

@@ -42,8 +42,8 @@ at(List, Position, Element) :- nth1(Position, List, Element).
 negated(Clause, View, Arguments, Node) :-
     (   ground(View)
     ->  once(subgoal(Clause, [], View, Arguments, Node))
-    ;   refuse(Clause, "a variable under its negation is not yet bound. Put the negation \c
-                        after what binds it")
+    ;   too_early(Clause, "a variable under its negation is not yet bound. Put the negation \c
+                           after what binds it")
     ).
 
 % Passed has a term for each argument, then the placeholders that lie deeper.
@@ -167,8 +167,8 @@ tried(Clause, Goal) :-
 compares(Clause, Name, A, B) :-
     Name \== (=), ( var(A) ; var(B) ),
     !,
-    refuse(Clause, "it compares a variable that is not yet bound. Put the test after what binds \c
-                    it").
+    too_early(Clause, "it compares a variable that is not yet bound. Put the test after what \c
+                       binds it").
 compares(Clause, _, A, B) :-
     nonvar(A), nonvar(B), A \== B,
     has_placeholder(A-B),
@@ -206,6 +206,9 @@ inspects_key(Name) :-
     select('$followed'-_, Pairs, Others),
     maplist([Hole-Hole]>>true, Others),
     \+ key_use(Open, key).
+
+% The usual search takes such a test without a word, so Python is told to warn of it.
+too_early(Clause, Cause) :- reply(cause(unbound)), refuse(Clause, Cause).
 
 refuse(none, Cause) :- !, fault(none, "~s.", [Cause]).
 refuse(Clause, Cause) :- fault(clause(Clause), "~s.", [Cause]).

@@ -112,7 +112,7 @@ class Source:
         for row in (rows[row] for (row,) in reply["row"] if row >= 0):
             note = f" The goal's arguments were {row[1:-1][:200]}."
         error = reply.error(self.name, note)
-        if joins and "is not yet bound" in str(error):  # The usual search follows, and takes it.
+        if ("unbound",) in reply["cause"]:  # The usual search follows, and takes it.
             warnings.warn(
                 f"{error}\nAs it stands, the test is made once, and not for each of the variable's "
                 "values. If that is a `_` of the goal, layer.answers can sum over them.",

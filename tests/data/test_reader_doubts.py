@@ -68,6 +68,25 @@ def test_a_first_row_unlike_the_rest(saved, header):
 
 
 @pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ("from,type,to,subject", "'subject' for the subject, though 'from' goes better with 'to'"),
+        ("head_id,relation,tail_id,tail", "'tail' for the object, though 'tail_id'"),
+    ],
+)
+def test_a_sure_name_beside_a_pair_of_others(saved, header, cause):
+    path = saved(table("{0},{1},{2},{3}", header, "wxyz"))
+    with pytest.warns(UserWarning, match=f"line 1: took {cause}"):
+        rows(path)
+    assert rows(path, columns=header.split(",")[:3]) == FACTS
+
+
+@pytest.mark.parametrize("header", ["subject,relation,object,source", "head,relation,to,value_id"])
+def test_a_further_name_that_pairs_with_neither_end(saved, header):
+    assert rows(saved(table("{0},{1},{2},{3}", header, "wxyz"))) == FACTS
+
+
+@pytest.mark.parametrize(
     ("line", "place", "order"),
     [("{0},{2},{1}", "last", [0, 2, 1]), ("{1},{0},{2}", "first", [1, 0, 2])],
 )
