@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Protocol
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.transforms import Bbox
 
+Groups = Mapping[Term, Hashable] | pd.Series | Sequence[Hashable]
 History = pd.DataFrame | dict[str, list[float]]
 
 
@@ -69,7 +71,7 @@ def embeddings(
     table: str | None = None,
     *,
     symbols: Sequence[Term] | None = None,
-    groups: Mapping[Term, Hashable] | pd.Series | None = None,
+    groups: Groups | None = None,
     labels: int = 40,
 ) -> Figure:
     """Plots a table's rows on their first two principal components.
@@ -78,7 +80,8 @@ def embeddings(
         model: A model of one `TPrismLayer`, or the layer.
         table: The table's name in the program. By default that of the goal's subjects.
         symbols: The rows to plot, in place of all.
-        groups: A group for each symbol, which gives it its colour. Those without one are grey.
+        groups: Each symbol's group, which gives it its colour: by symbol, or as a list in the
+            order of the rows. Those without one are grey.
         labels: The most names to write. A name that would cover another is left out.
 
     Example:
@@ -92,6 +95,7 @@ def embeddings(
         frame = frame.iloc[positions_in(frame, list(symbols))]
     if len(frame) < 2:
         raise DataError(f"A plot needs at least two symbols. Received: {list(frame.index)}")
+    codes, names = pd.factorize(_group_of_each(frame.index, groups), sort=True)
     points, shares = _principal_components(frame.to_numpy())
     figure = _pyplot().figure(figsize=(8, 6), layout="constrained")
     axes = figure.add_subplot(
@@ -99,9 +103,6 @@ def embeddings(
         ylabel=f"Second component ({shares[1]:.0%})",
     )
     size = float(np.clip(8000 / len(frame), 2, 30))
-    given: dict = {} if groups is None else dict(groups.items())
-    by_row = dict(zip(Vocabulary(list(frame.index)).ids(list(given)), given.values(), strict=True))
-    codes, names = pd.factorize(pd.Series([by_row.get(n) for n in range(len(frame))]), sort=True)
     if (codes < 0).any():
         axes.scatter(*points[codes < 0].T, s=size, color="lightgrey" if len(names) else None)
     marks = [
@@ -116,6 +117,22 @@ def embeddings(
     figure.draw_without_rendering()
     _write_names(axes, points, frame.index, labels)
     return figure
+
+
+def _group_of_each(symbols: pd.Index, groups: Groups | None) -> pd.Series:
+    if groups is not None and not isinstance(groups, Mapping | pd.Series):
+        if len(groups) != len(symbols):
+            raise DataError(f"There are {len(groups):,} groups for {len(symbols):,} symbols.")
+        return pd.Series(list(groups))
+    given: dict = {} if groups is None else dict(groups.items())
+    by_row = dict(zip(Vocabulary(list(symbols)).ids(list(given)), given.values(), strict=True))
+    if list(by_row) == [-1]:
+        warnings.warn(
+            f"No key of `groups`, such as {next(iter(given))!r}, is a plotted symbol. Index the "
+            "groups by symbol, or pass a list in the order of `symbols`.",
+            stacklevel=3,
+        )
+    return pd.Series([by_row.get(n) for n in range(len(symbols))])
 
 
 def _principal_components(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.data.column_names import role_order, role_positions
-from keras_tprism.data.nested_cells import with_tuples
+from keras_tprism.data.comparing import symbol_codes, with_tuples
+from keras_tprism.data.covers import first_mentions, small_cover
 from keras_tprism.data.request import excerpt
 from keras_tprism.errors import DataError
 
@@ -70,17 +71,20 @@ def split(
     wanted = valid_size + test_size
 
     order = np.random.default_rng(seed).permutation(len(facts))
-    spare = order[~_first_mentions(facts.take(order, axis=0))]
+    spare = order[~first_mentions(facts.take(order, axis=0))]
     if len(spare) < wanted:
-        spare = order[~_small_cover(facts)[order]]
+        spare = order[~small_cover(facts)[order]]
     if len(spare) < wanted:
+        cause = _own_values(table, facts, shared, relation)
         if not shrink:
             raise DataError(
                 f"Cannot hold out {wanted:,} of {len(facts):,} distinct facts and keep every "
                 f"symbol in the training part. Up to {len(spare):,} are possible, for `valid` "
-                "and `test` together. Ask for fewer, or pass shrink=True.",
+                f"and `test` together. {cause or 'Ask for fewer, or pass shrink=True.'}",
                 value=len(spare),
             )
+        if cause and entity_columns is None:
+            warnings.warn(f"Only {len(spare):,} facts are held out. {cause}", stacklevel=2)
         valid_size, wanted = round(len(spare) * valid_size / wanted), len(spare)
 
     # The end of the order is the least thinned out by the facts that had to stay.
@@ -91,6 +95,8 @@ def split(
     masks = [part[fact_of_row] == index for index in range(3)]
     if relation is not None:
         _report_missing(table.iloc[:, relation], symbols[:, relation], masks)
+        if entity_columns is None and facts.shape[1] > 3:
+            _report_repeats(list(table.columns), facts, part, shared, relation)
     if isinstance(frame, pd.DataFrame | np.ndarray):
         return Splits(*(frame[mask] for mask in masks))
     return Splits(*(list(compress(frame, mask)) for mask in masks))
@@ -156,6 +162,36 @@ def _report_missing(relations: pd.Series, codes: np.ndarray, masks: list[np.ndar
         )
 
 
+def _own_values(
+    table: pd.DataFrame, facts: np.ndarray, ends: list[int], relation: int | None
+) -> str:
+    """Blames a further column whose values, since each must be trained on, keep most facts back."""
+    for position, name in enumerate(table.columns if table.shape[1] > 3 else ()):
+        if position not in (*ends, relation) and 2 * len(pd.unique(facts[:, position])) > len(
+            facts
+        ):
+            return (
+                f"Most facts have their own value in the column {name!r}. If that is no argument "
+                "of the facts, move it to the index, or drop it."
+            )
+    return ""
+
+
+def _report_repeats(
+    names: list[Hashable], facts: np.ndarray, part: np.ndarray, ends: list[int], relation: int
+) -> None:
+    """Warns of held-out facts that differ from a training fact only in further columns."""
+    triples = _number_facts(facts[:, [*ends, relation]])
+    if count := np.isin(triples[part > 0], triples[part == 0]).sum():
+        further = [name for n, name in enumerate(names) if n not in (*ends, relation)]
+        warnings.warn(
+            f"{count:,} held-out facts differ from a training fact only in the columns {further}. "
+            "If the model does not read those, move them to the index, or drop them. If it does, "
+            f"pass entity_columns={[names[n] for n in ends]}.",
+            stacklevel=3,
+        )
+
+
 def _size(name: str, size: float, total: int) -> int:
     if isinstance(size, Integral) and size >= 0:
         return int(size)
@@ -173,14 +209,14 @@ def _symbols(frame: pd.DataFrame, shared: list[int]) -> np.ndarray:
     groups = [shared, *([index] for index in range(len(names)) if index not in shared)]
     symbols, offset = np.empty(frame.shape, np.int32), 0
     for group in filter(None, groups):
-        codes, distinct = pd.concat([frame.iloc[:, index] for index in group]).factorize()
+        codes, count = symbol_codes(frame.iloc[:, index] for index in group)
         if (codes < 0).any():
             member, position = divmod(int(codes.argmin()), len(frame))
             row, column = frame.index[position], names[group[member]]
             message = f"Row {row} has no value in the column {column!r}. Fill it in or remove it."
             raise DataError(message, row, column)
         symbols[:, group] = codes.reshape(len(group), len(frame)).T + offset
-        offset += len(distinct)
+        offset += count
     return symbols
 
 
@@ -193,44 +229,3 @@ def _number_facts(symbols: np.ndarray) -> np.ndarray:
             numbers = np.unique(numbers, return_inverse=True)[1]
         numbers = numbers * width + column
     return np.unique(numbers, return_inverse=True)[1]
-
-
-def _first_mentions(facts: np.ndarray) -> np.ndarray:
-    """Marks the facts in which some symbol appears for the first time."""
-    first = np.zeros(len(facts) + 1, bool)
-    first[_lowest(facts, np.arange(len(facts)), facts.max(initial=0) + 1, len(facts))] = True
-    return first[:-1]
-
-
-def _small_cover(facts: np.ndarray) -> np.ndarray:
-    """Marks a small set of facts that mention every symbol. The smallest is NP-hard to find.
-
-    Facts with a symbol that occurs once must stay. After them, each round keeps the facts that
-    bring the most new symbols, as far as they do not compete for one.
-    """
-    uses = np.bincount(facts.ravel())
-    kept = (uses[facts] == 1).any(axis=1)
-    covered = np.zeros(len(uses), bool)
-    covered[facts[kept]] = True
-    # The order is fixed so that the size that is reported holds for every seed.
-    rows = np.random.default_rng(0).permutation(len(facts))
-    while len(rows := rows[~covered[facts[rows]].all(axis=1)]):
-        known = covered[facts[rows]]
-        rank = known.sum(axis=1) * len(rows) + np.arange(len(rows))
-        winners = rows[(_leads(facts[rows], rank, len(uses)) | known).all(axis=1)]
-        kept[winners] = True
-        covered[facts[winners]] = True
-    return kept
-
-
-def _leads(facts: np.ndarray, rank: np.ndarray, symbols: int) -> np.ndarray:
-    """Marks each cell whose row has the lowest rank of all the rows with that symbol."""
-    return _lowest(facts, rank, symbols, np.iinfo(np.int64).max)[facts] == rank[:, None]
-
-
-def _lowest(facts: np.ndarray, rank: np.ndarray, symbols: int, absent: int) -> np.ndarray:
-    """For each symbol, the lowest rank of the rows with it. `absent` is above every rank."""
-    lowest = np.full(symbols, absent)
-    for column in facts.T:
-        np.minimum.at(lowest, column, rank)
-    return lowest

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from typing import IO
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from keras_tprism.data.text import FilePath
 
@@ -28,9 +30,12 @@ def write_csv(frame: pd.DataFrame, target: FilePath | IO[str], *, index: bool = 
     """
     if index:
         frame = frame.reset_index(allow_duplicates=True)
+    elif frame.index.inferred_type == "string" and all(map(is_numeric_dtype, frame.dtypes)):
+        message = "The file gets only numbers. To write the rows' names too, pass index=True."
+        warnings.warn(message, stacklevel=2)
     safe = frame.rename(columns=_as_text)
     for position, dtype in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
+        if not is_numeric_dtype(dtype):
             safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text).array)
     if isinstance(target, str | os.PathLike):
         safe.to_csv(target, index=False, encoding="utf-8-sig", lineterminator="\r\n")

@@ -11,8 +11,8 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from keras_tprism.data.numerals import number_of
 from keras_tprism.logic.skimming import Group, Phrase, clauses
-from keras_tprism.logic.spelling import number_of
 from keras_tprism.logic.terms import Term, Var
 
 Place = Hashable  # A functor with an argument's position, a clause's variable, or a mere meeting.

@@ -7,24 +7,13 @@ apart. Two texts are never the same symbol, and `"007"` and `"1.10"` spell no nu
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from unicodedata import normalize
 
+from keras_tprism.data.numerals import NUMERAL, number_of
 from keras_tprism.logic.terms import Struct, Term
 
-_NUMERAL = re.compile(r"-?[0-9]{1,400}(\.[0-9]+)?(e[-+][0-9]+)?")
 _EXACT_FLOATS = 2**53
-
-
-def number_of(symbol: Term) -> int | float | None:
-    """The number that a symbol is, or that it spells just as Python would write it."""
-    if not isinstance(symbol, str):
-        return symbol if isinstance(symbol, int | float) else None
-    if not (match := _NUMERAL.fullmatch(symbol)):
-        return None
-    number = float(symbol) if match.lastindex else int(symbol)
-    return number if repr(number) == symbol else None
 
 
 def as_integer(symbol: Term) -> Term:
@@ -77,7 +66,7 @@ def loosely(symbol: Term) -> Term:
     if not isinstance(symbol, str):
         return symbol
     text = normalize("NFC", symbol.strip().strip('"').casefold())
-    match = _NUMERAL.fullmatch(text)
+    match = NUMERAL.fullmatch(text)
     return text if not match else float(text) if match.lastindex else int(text)
 
 

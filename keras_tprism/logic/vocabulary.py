@@ -11,6 +11,7 @@ from unicodedata import normalize
 
 import numpy as np
 
+from keras_tprism.data.numerals import number_of
 from keras_tprism.logic import spelling, terms
 from keras_tprism.logic.graph import Ints
 from keras_tprism.logic.symbol_index import SymbolIndex
@@ -62,7 +63,7 @@ class Vocabulary:
     @cached_property
     def misread_id(self) -> int | None:
         """If the symbols are integers, one of them that is also the id of another."""
-        for n, number in enumerate(map(spelling.number_of, self.symbols or ())):
+        for n, number in enumerate(map(number_of, self.symbols or ())):
             if number is None or not is_whole(number):
                 break
             if number != n and 0 <= number < (self.count or 0):
@@ -79,7 +80,7 @@ class Vocabulary:
         """The id of each symbol, or -1. `limit` bounds the ids of a positional vocabulary."""
         if self.symbols is None:
             bound = min(n for n in (self.count, limit, 2**31 - 1) if n is not None)
-            numbers = (s if type(s) is int else spelling.number_of(s) for s in symbols)
+            numbers = (s if type(s) is int else number_of(s) for s in symbols)
             ids = [
                 int(n) if n is not None and is_whole(n) and 0 <= n < bound else -1 for n in numbers
             ]
@@ -163,7 +164,7 @@ class Vocabulary:
         """Why `symbol` has no id, and what to do about it."""
         shown = repr(symbol) if isinstance(symbol, str) else terms.show(symbol)
         if self.symbols is None:
-            if not is_whole(spelling.number_of(symbol)):
+            if not is_whole(number_of(symbol)):
                 cure = "" if self.closed else " To use symbols, call layer.adapt(frame) first."
                 return f"{shown} is not an integer id.{cure}"
             bound = min(n for n in (self.count, limit, 2**31 - 1) if n is not None)
@@ -186,7 +187,7 @@ def _each_once(symbols: list[Term]) -> list[Term]:
     forms = spelling.forms_in(symbols)
     if spelling.may_differ(forms, forms):
         numbers = {x for x in symbols if isinstance(x, int | float)}
-        read = ((x, spelling.number_of(x)) for x in symbols if isinstance(x, str))
+        read = ((x, number_of(x)) for x in symbols if isinstance(x, str))
         texts = {text: number for text, number in read if number is not None}
         both = {text: number for text, number in texts.items() if number in numbers}
         twins = set[Term](both.values() if len(texts) > len(numbers) else both)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 
+from keras_tprism.data.numerals import number_of
 from keras_tprism.logic import spelling, terms
 from keras_tprism.logic.columns import Column, FactTable
 from keras_tprism.logic.domains import Domain, Domains, domains_of
@@ -56,7 +57,7 @@ class Speller:
             self._held.append(values)
             vars(self).pop("_numerals", None)
             return values
-        numbers = map(spelling.number_of, _leaves(values))
+        numbers = map(number_of, _leaves(values))
         whole = self._counts and all(x is None or x % 1 == 0 for x in numbers)
         # The forms chosen for a mixed column must not depend on the order of its rows.
         for value in sorted(_leaves(values), key=_precedence) if len(forms) > 1 else ():
@@ -73,7 +74,7 @@ class Speller:
             return value
         if (held := self._held_as(value)) is not None:
             return held
-        if self._domain.computed and (number := spelling.number_of(value)) is not None:
+        if self._domain.computed and (number := number_of(value)) is not None:
             value = spelling.as_integer(number) if whole else number
         self._numerals.setdefault(value, []).append(value)
         return value
@@ -140,7 +141,7 @@ def fact_columns(
 
 def _sort_otherwise_as_numbers(values: list[Term]) -> bool:
     texts = sorted(x for x in values if isinstance(x, str))
-    numbers = [x for x in map(spelling.number_of, texts) if x is not None]
+    numbers = [x for x in map(number_of, texts) if x is not None]
     return len(numbers) == len(texts) and numbers != sorted(numbers)
 
 

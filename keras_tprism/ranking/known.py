@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import chain
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,13 @@ def listed(candidates: Iterable[Term] | None) -> list[Term] | None:
         kind = type(candidates).__name__
         raise DataError(f"candidates=: expected a list of symbols. Received: a {kind}")
     return list(map(as_term, candidates))
+
+
+def at_most(k: float, count: int) -> int:
+    """The argument `k=`, where there are so many answers."""
+    if not (isinstance(k, Real) and k >= 1 and (k >= count or k == int(k))):
+        raise ValueError(f"k must be a positive integer. Received: {k!r}")
+    return int(min(k, count))
 
 
 def add_known(symbols: Symbols, known: Tables, collectors: Sequence[KnownAnswers]) -> None:

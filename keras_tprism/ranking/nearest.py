@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.errors import DataError
+from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import as_term
 from keras_tprism.logic.terms import Term
 from keras_tprism.logic.vocabulary import Vocabulary
+from keras_tprism.ranking.known import at_most, listed
 from keras_tprism.ranking.scoring import layer_of
 
 
@@ -67,11 +69,11 @@ def neighbours(
     tp.neighbours(model, "borders", table="r")
     ```
     """
-    if k < 1:
-        raise ValueError(f"k must be a positive integer. Received: {k!r}")
     if metric not in ("cosine", "euclidean"):
         raise ValueError(f'metric must be "cosine" or "euclidean". Received: {metric!r}')
     frame = table_of(model, table)
+    if not _has_row(frame, symbol):
+        _name_its_table(layer_of(model), symbol)
     (own,) = positions_in(frame, [symbol])
     vectors = frame.to_numpy()
     if metric == "cosine":
@@ -80,9 +82,10 @@ def neighbours(
         distances = np.clip(1 - vectors @ (vectors[own] / lengths[own]) / lengths, 0, 2)
     else:
         distances = np.linalg.norm(vectors - vectors[own], axis=1)
-    others = np.arange(len(frame)) if candidates is None else positions_in(frame, list(candidates))
+    among = listed(candidates)
+    others = np.arange(len(frame)) if among is None else positions_in(frame, among)
     others = np.setdiff1d(others, [own])
-    nearest = others[np.argsort(distances[others], kind="stable")[:k]]
+    nearest = others[np.argsort(distances[others], kind="stable")[: at_most(k, len(others))]]
     return pd.DataFrame(
         {
             "symbol": list(frame.index[nearest]),
@@ -90,3 +93,15 @@ def neighbours(
             "rank": np.arange(1, len(nearest) + 1),
         }
     )
+
+
+def _has_row(frame: pd.DataFrame, symbol: Term) -> bool:
+    return bool(Vocabulary(list(frame.index)).ids([as_term(symbol)])[0] >= 0)
+
+
+def _name_its_table(layer: TPrismLayer, symbol: Term) -> None:
+    """Raises if another table has a row for a symbol."""
+    for tensor in layer.program.layout.tensors.values():
+        if tensor.keys == 1 and _has_row(layer.embeddings(tensor.name), symbol):
+            message = f"{symbol!r} has its row in another table. Pass table={tensor.name!r}."
+            raise DataError(message, value=symbol)

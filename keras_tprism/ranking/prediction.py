@@ -17,7 +17,7 @@ from keras_tprism.logic.terms import Term, is_ground, readable
 from keras_tprism.program import CompiledProgram
 from keras_tprism.program.frames import in_goal_order
 from keras_tprism.program.roles import columns_named, variables_of
-from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, listed
+from keras_tprism.ranking.known import KnownAnswers, Symbols, add_known, at_most, listed
 from keras_tprism.ranking.scoring import Scorer, layer_of
 
 NO_CHAIN = "no chain of facts raises this score"
@@ -57,8 +57,6 @@ def predict(
         values follow as `given`. With `explain`, `reason` is the best chain as text, and `chains`
         is a list of `Chain`s, the best first.
     """
-    if k < 1:
-        raise ValueError(f"k must be a positive integer. Received: {k!r}")
     if not isinstance(explain, int | np.integer) or explain < 0:
         raise ValueError(
             f"explain must be True, False or a number of chains. Received: {explain!r}"
@@ -79,7 +77,7 @@ def predict(
     found = KnownAnswers(symbols, column, scorer.symbols)
     add_known(symbols, known, [found])
     answers = found.matrix()
-    k = min(k, scorer.symbols.count or 0)
+    k = at_most(k, scorer.symbols.count or 0)
     best, places = np.full((len(frame), k), np.nan), np.zeros((len(frame), k), np.int64)
     for rows, first, block, _ in scorer.blocks(frame):
         scores = np.where(answers[rows][:, first : first + block.shape[1]].toarray(), np.nan, block)

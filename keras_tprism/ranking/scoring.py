@@ -86,8 +86,10 @@ class Scorer:
             return
         self.symbols = Vocabulary(list(dict.fromkeys(candidates)))
         self._ids = vocabulary.ids(self.symbols.symbols or (), bound)
-        if not len(self._ids) or (self._ids < 0).any():
-            wrong = (self.symbols.symbols or [""])[int(np.argmin(np.append(self._ids, 0)))]
+        if not self.symbols.symbols:
+            raise DataError("candidates=: the list is empty. Leave it out to rank among all.")
+        if (self._ids < 0).any():
+            wrong = self.symbols.symbols[int(np.argmin(self._ids))]
             raise DataError(f"candidates=: {vocabulary.complaint(wrong, bound)}", value=wrong)
 
     def blocks(self, frame: pd.DataFrame, truth: Ints | None = None) -> Iterator[Block]:
@@ -206,8 +208,9 @@ class Scorer:
             row = frame.index[start + int(np.argmax(np.isnan(scores).any(axis=1)))]
             place = row if row == QUERY else f"row {row}"
             raise TPrismError(
-                f"The model gives NaN scores for {place}, so it cannot be ranked. Its weights "
-                "have probably diverged: lower the learning rate."
+                f"The model gives NaN scores for {place}, so it cannot be ranked. If its "
+                "weights have diverged, lower the learning rate. Or an operator, such as log, has "
+                "no value for what it was given."
             )
         return scores
 

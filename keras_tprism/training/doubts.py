@@ -12,6 +12,7 @@ import keras
 import numpy as np
 import pandas as pd
 
+from keras_tprism.data.comparing import symbol_codes
 from keras_tprism.data.doubts import JUDGED_ROWS, misplaced_relation
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import row_name
@@ -73,11 +74,10 @@ def warn_of_replaced_facts(triples_as: str | None, facts: Mapping[str, Any]) -> 
 def warn_of_copies(rows: pd.DataFrame, valid: pd.DataFrame) -> None:
     if valid.empty:
         return
-    near, sample = rows, valid.iloc[:: len(valid) // _SAMPLED + 1]
-    for column in range(rows.shape[1]):
-        near = near[near.iloc[:, column].isin(sample.iloc[:, column])]
-    trained, held = (list(map(str, x.to_numpy(object).tolist())) for x in (near, sample))
-    if (share := pd.Series(held).isin(trained).mean()) > _FEW_COPIES:
+    sample = valid.iloc[:: len(valid) // _SAMPLED + 1]
+    codes = [symbol_codes([rows.iloc[:, n], sample.iloc[:, n]])[0] for n in range(rows.shape[1])]
+    facts = pd.MultiIndex.from_arrays(codes)
+    if (share := facts[len(rows) :].isin(facts[: len(rows)]).mean()) > _FEW_COPIES:
         warnings.warn(
             f"About {share:.0%} of the validation rows are training rows too. Their MRR measures "
             "no prediction, and favours settings that learn by heart.",

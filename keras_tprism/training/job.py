@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tprism.data import split
-from keras_tprism.data.nested_cells import with_tuples
+from keras_tprism.data.comparing import with_tuples
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import DataError, ProgramError
 from keras_tprism.layer import TPrismLayer

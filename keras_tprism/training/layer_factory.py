@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import pandas as pd
 
+from keras_tprism.data.comparing import symbol_codes
 from keras_tprism.data.text import FilePath
 from keras_tprism.errors import ProgramError, UnknownPredicate
 from keras_tprism.layer import TPrismLayer
@@ -201,7 +202,7 @@ def _stand_in(width: int, row: pd.DataFrame | None) -> pd.DataFrame:
 
 
 def entities_in(rows: pd.DataFrame, triple: Triple) -> int:
-    return len(pd.unique(rows.iloc[:, triple.ends].to_numpy().ravel()))
+    return symbol_codes(rows.iloc[:, end] for end in triple.ends)[1]
 
 
 def _initializers(

@@ -60,7 +60,8 @@ def test_a_star_has_nothing_to_spare():
 def test_subjects_and_objects_share_symbols_but_times_do_not():
     pair = triples([("a", "r", "b"), ("b", "r", "a")])
     assert len(split(pair, 0, 1).test) == 1
-    assert split(pair.assign(time=["a", "b"]), 0, 1, shrink=True).test.empty
+    with pytest.warns(UserWarning, match="the column 'time'"):
+        assert split(pair.assign(time=["a", "b"]), 0, 1, shrink=True).test.empty
     assert split(pair, 0, 1, entity_columns=[], shrink=True).test.empty
 
 
@@ -113,3 +114,41 @@ def test_cells_that_are_lists_split_as_names_do(graph, kind):
     for part, expected in zip(split(nested), split(graph), strict=True):
         assert part.index.equals(expected.index)
         assert type(part["subject"].iloc[0]) is type(kind([]))
+
+
+@pytest.mark.parametrize("cell", [int, float, lambda n: (n, "x")], ids=["int", "float", "list"])
+def test_a_number_and_its_text_make_copies_of_one_fact(cell):
+    numbers = np.unique(np.random.default_rng(0).integers(0, 30, (200, 3)), axis=0).tolist()
+    forms = [[cell(n) for n in row] for row in numbers]
+    forms += [[cell(str(n)) if cell not in (int, float) else str(n) for n in x] for x in numbers]
+    parts = split(pd.DataFrame(forms, index=[*range(len(numbers))] * 2, dtype=object), 20, 20)
+    assert [len(part) for part in parts[1:]] == [40, 40]
+    assert set(parts.train.index).isdisjoint([*parts.valid.index, *parts.test.index])
+
+
+def test_texts_that_spell_one_number_differently_stay_apart():
+    frame = triples([(s, "r", o) for s in ("7", "07", "7.0", 1) for o in ("7", "07", "7.0", 1)])
+    assert len(split(frame, 0, 12).test) == 12
+
+
+def test_facts_that_differ_only_in_a_further_column(graph):
+    twice = pd.concat([graph.assign(origin="a"), graph.assign(origin="b")])
+    with pytest.warns(UserWarning, match=r"only in the columns \['origin'\]") as caught:
+        train, valid, test = split(twice)
+    leaked = pd.concat([valid, test]).index.isin(train.index).sum()
+    assert str(caught[-1].message).startswith(f"{leaked} held-out")
+
+
+@pytest.mark.filterwarnings("error:.*only in the columns")
+def test_the_cures_for_a_further_column(graph):
+    twice = pd.concat([graph.assign(origin="a"), graph.assign(origin="b")])
+    assert len(split(twice, entity_columns=["subject", "object"]).test) == 200
+    train, _, test = split(twice.set_index("origin"))
+    assert train.merge(test).empty
+
+
+def test_a_column_of_ids_is_named_as_the_cause(graph):
+    with pytest.raises(DataError, match="own value in the column 'index'"):
+        split(graph.reset_index())
+    with pytest.warns(UserWarning, match="Only 0 facts are held out.*'index'"):
+        split(graph.reset_index(), shrink=True)

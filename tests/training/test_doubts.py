@@ -63,3 +63,10 @@ def test_rows_that_are_facts_beside_the_constant_of_their_goal(relation, warns):
     loss, goal = tp.losses.SampledSoftmax(None), f"rel(S,{relation},O)"
     layer = tp.TPrismLayer(source=RULES, goal=goal, facts={"fact": facts}, loss=loss)
     assert ("own proof. Make the goal's constant" in warned(layer.adapt, FACTS[[0, 2]])) == warns
+
+
+def test_validation_rows_that_are_training_rows_as_text():
+    rows = pd.DataFrame({"s": range(20), "r": "r", "o": range(1, 21)})
+    valid = pd.concat([rows[:3], rows[:1].assign(o=9)]).astype(str)
+    with pytest.warns(UserWarning, match="About 75% of the validation rows"):
+        doubts.warn_of_copies(rows, valid)
