@@ -58,3 +58,47 @@ def test_learning_curves_of_a_keras_history_mark_the_best_epoch(pyplot):
     loss, metrics = tp.plots.learning_curves(history).axes
     assert loss.lines[0].get_xydata().tolist() == [[1, 3], [2, 2], [3, 1]]
     assert [line.get_label() for line in metrics.lines] == ["val_mrr", "best MRR, epoch 2"]
+
+
+def test_a_symbol_of_another_table(layer):
+    with pytest.raises(tp.DataError, match="Pass table='kind'"):
+        tp.neighbours(layer, "q")
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda layer, **options: tp.neighbours(layer, "a", **options),
+        lambda layer, **options: tp.predict(layer, "p(a,q,X)", **options),
+    ],
+    ids=["neighbours", "predict"],
+)
+def test_the_number_of_answers_and_their_candidates(layer, ask):
+    assert len(ask(layer, k=2.0)) == 2
+    assert len(ask(layer, k=np.inf, candidates=["far", "back"])) == 2
+    for k in (0, 2.5, None, "3", np.nan):
+        with pytest.raises(ValueError, match="k must be a positive integer"):
+            ask(layer, k=k)
+    with pytest.raises(tp.DataError, match="expected a list of symbols"):
+        ask(layer, candidates="far")
+
+
+def test_no_candidates(layer):
+    with pytest.raises(tp.DataError, match="the list is empty"):
+        tp.predict(layer, "p(a,q,X)", candidates=[])
+
+
+def test_groups_in_the_order_of_the_symbols(layer, pyplot):
+    symbols = ["zero", "far", "a"]
+    figure = tp.plots.embeddings(layer, symbols=symbols, groups=["x", "y", "x"])
+    x, y = (marks.get_offsets() for marks in figure.axes[0].collections)
+    assert pdist(x) == pytest.approx([1], abs=1e-5) and len(y) == 1
+    with pytest.raises(tp.DataError, match="2 groups for 3 symbols"):
+        tp.plots.embeddings(layer, symbols=symbols, groups=["x", "y"])
+    with pytest.warns(UserWarning, match="No key of `groups`, such as 0,"):
+        tp.plots.embeddings(layer, symbols=symbols, groups=pd.Series(["x", "y", "x"]))
+
+
+def test_writing_embeddings_without_their_names_warns(layer):
+    with pytest.warns(UserWarning, match="index=True"):
+        tp.write_csv(layer.embeddings("thing"), io.StringIO())
