@@ -143,8 +143,9 @@ class Loop:
         return metrics
 
     def _steps(self, plan: Round) -> dict[str, float]:
-        schedule, count, position = self._schedule, len(plan.batches), plan.first
-        start = time.monotonic()
+        schedule, position, start = self._schedule, plan.first, time.monotonic()
+        losses: list[float] = []
+        taken: list[int] = []  # The steps of each piece.
 
         def set_rate(model: keras.Model, spent: float) -> None:
             heat = schedule.heat(self.state, position, spent)
@@ -154,24 +155,33 @@ class Loop:
             nonlocal position
             self._after_steps(loss, math.ceil(plan.last))
             self._compiling = self._compiling or time.monotonic() - start
-            bar.update(steps - bar.n)
-            position, spent = plan.first + (plan.last - plan.first) * steps / count, self._spent()
+            bar.update(steps - taken[-1])
+            taken[-1], spent = steps, self._spent()
+            position = plan.first + (plan.last - plan.first) * sum(taken) / plan.steps
             model.stop_training = spent >= plan.until
             set_rate(model, spent)
 
         set_rate(self._model, self._spent())
-        rows = self._rows[self._share(plan.batches).ravel()]
-        size = len(rows) // count
+        with self._progress.bar(f"{schedule.unit.title()} {plan.last}", plan.steps, "step") as bar:
+            for piece in plan.pieces:
+                taken.append(0)
+                losses.append(self._fit(piece, _AfterSteps(after_steps)))
+                if self._model.stop_training:
+                    break
+        return {**schedule.reached(position), "loss": float(np.average(losses, weights=taken))}
+
+    def _fit(self, order: np.ndarray, watcher: _AfterSteps) -> float:
+        """Takes a step for each row of `order`, and returns their mean loss."""
+        rows = self._rows[self._share(order).ravel()]
+        size = len(rows) // len(order)
         data = (
             (batches(rows, size),)
             if keras.backend.backend() == "tensorflow"
             else (rows, None, size)
         )
-        with self._progress.bar(f"{schedule.unit.title()} {plan.last}", count, "step") as bar:
-            watcher = _AfterSteps(after_steps)
-            with reused_memory():
-                fitted = self._model.fit(*data, shuffle=False, verbose=0, callbacks=[watcher])
-        return {**schedule.reached(position), "loss": float(fitted.history["loss"][0])}
+        with reused_memory():
+            fitted = self._model.fit(*data, shuffle=False, verbose=0, callbacks=[watcher])
+        return float(fitted.history["loss"][0])
 
     def _record(self, figures: dict[str, float]) -> None:
         """Replaces the state in one assignment, so that Ctrl-C never finds it half changed."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -24,6 +25,7 @@ _STEPS_A_ROUND, _MOST_EPOCHS_A_ROUND, _SHARE_TO_VALIDATE = 100, 10, 0.2
 _COOLING = 0.4  # The last share of a run of epochs, which no validation can cut short.
 _CATCHING_UP, _COPIES = 1 / 3, 4  # In this share of the cooling, held rows come so many times.
 _ROUNDS, _WARMING, _COLDEST = 5, 1 / 30, 0.01
+_ROWS_A_PIECE = 2**20  # Beside a budget, `steps` may be far more than memory could list.
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,15 @@ class Round:
     """The steps between two validations.
 
     Args:
-        batches: The numbers of each step's rows.
+        steps: How many it has.
+        pieces: The numbers of each step's rows, for some steps at a time.
         first, last: Where it starts and ends, in the schedule's `unit`.
         until: The share of the budget at which it is cut short.
         refits: Whether it trains on the validation rows too.
     """
 
-    batches: np.ndarray
+    steps: int
+    pieces: Iterable[np.ndarray]
     first: float
     last: float
     until: float
@@ -146,7 +150,8 @@ class Epochs(Schedule):
         # A few rows come twice, because a short batch would be compiled anew.
         steps = math.ceil(len(order) / size / self.steps_a_call) * self.steps_a_call
         until = 1.0 if cooling or last == self.end(state) else 1 - _COOLING
-        return Round(np.resize(order, (steps, size)), first, last, until, cooling and self.held > 0)
+        batches = np.resize(order, (steps, size))
+        return Round(steps, [batches], first, last, until, cooling and self.held > 0)
 
     def _copies(self, state: State, epoch: int) -> int:
         """Held rows return when the rate is already low, so at first they come more often."""
@@ -173,14 +178,19 @@ class Steps(Schedule):
         return self.settings.steps or 0
 
     def next_round(self, state: State, spent: float) -> Round:
-        size, first, end = self.settings.batch_size, self.done(state), self.end(state)
+        first, end = self.done(state), self.end(state)
         last = min(first + math.ceil(end / _ROUNDS), end)
+        most = math.ceil(max(_ROWS_A_PIECE, self.rows) / self.settings.batch_size)
+        pieces = (self._batches(n, min(n + most, last)) for n in range(first, last, most))
+        until = min((round(spent * _ROUNDS) + 1) / _ROUNDS, 1.0)
+        return Round(last - first, pieces, first, last, until)
+
+    def _batches(self, first: int, last: int) -> np.ndarray:
+        size = self.settings.batch_size
         epoch, skipped = divmod(first * size, self.rows)
         epochs = range(epoch, math.ceil(last * size / self.rows))
         order = np.concatenate([self._shuffled(n) for n in epochs])
-        order = order[skipped : skipped + (last - first) * size]
-        until = min((round(spent * _ROUNDS) + 1) / _ROUNDS, 1.0)
-        return Round(order.reshape(-1, size), first, last, until)
+        return order[skipped : skipped + (last - first) * size].reshape(-1, size)
 
     def heat(self, state: State, position: float, spent: float) -> float:
         gone = max(position / self.end(state), spent)
