@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import SupportsIndex
+
 
 class TPrismError(Exception):
     """The base of every error that this package raises."""
@@ -53,3 +55,9 @@ class DataError(TPrismError, ValueError):
 
 class JoinTooLarge(TPrismError):
     """The joins of one batch would pass `Limits.join_size`."""
+
+
+def require_count(name: str, value: object) -> None:
+    """Refuses an argument that is not a positive integer."""
+    if not (isinstance(value, SupportsIndex) and value.__index__() > 0):
+        raise ValueError(f"{name} must be a positive integer. Received: {value!r}")

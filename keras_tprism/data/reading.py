@@ -106,6 +106,8 @@ def iter_triples(
     """
     if chunk_size < 1:
         raise DataError(f"Expected `chunk_size` to be at least 1. Received: {chunk_size}")
+    if unknown := options.keys() - Options.__annotations__:
+        raise TypeError(f"A file is read with no option {min(unknown)!r}. See read_triples.")
     request = Request(os.fspath(path), columns, **options)
     return _regroup(_frames(request, format, encoding), chunk_size)
 

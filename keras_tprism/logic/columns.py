@@ -80,6 +80,8 @@ def as_frame(data: Rows) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, list | tuple):
+        if data and isinstance(data[0], pd.DataFrame):
+            raise DataError("Expected one DataFrame, not a list of them. Join them with pd.concat.")
         if data and isinstance(data[0], np.ndarray):
             data = [row.tolist() if isinstance(row, np.ndarray) else row for row in data]
         return pd.DataFrame(list(data), dtype=object)

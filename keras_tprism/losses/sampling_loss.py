@@ -6,7 +6,7 @@ from typing import NamedTuple
 import keras
 from keras import ops
 
-from keras_tprism.errors import TPrismError
+from keras_tprism.errors import TPrismError, require_count
 from keras_tprism.losses.labels import at_labels
 from keras_tprism.runtime.arrays import Array
 from keras_tprism.runtime.keras_internals import note_of
@@ -73,12 +73,8 @@ class SamplingLoss(keras.losses.Loss):
         **kwargs: object,
     ) -> None:
         super().__init__(**kwargs)
-        for name, value in (
-            ("negatives", 1 if negatives is None else negatives),
-            ("group_size", group_size),
-        ):
-            if not hasattr(value, "__index__") or value < 1:
-                raise ValueError(f"{name} must be a positive integer. Received: {value!r}")
+        require_count("negatives", 1 if negatives is None else negatives)
+        require_count("group_size", group_size)
         for name, share in (("in_group", in_group), ("reflexive", reflexive)):
             if not (isinstance(share, int | float) and share >= 0):
                 raise ValueError(f"{name} must be zero or a positive number. Received: {share!r}")

@@ -16,7 +16,7 @@ from keras import ops
 from scipy.special import softmax, xlogy
 
 from keras_tprism.equations.form import Layout
-from keras_tprism.errors import DataError, ProgramError
+from keras_tprism.errors import DataError, ProgramError, require_count
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Rows, as_frame, row_name
 from keras_tprism.runtime.arrays import Array
@@ -79,8 +79,7 @@ def em(
 def _check_arguments(layer: object, iterations: int, tolerance: float, pseudo_count: float) -> None:
     if not isinstance(layer, TPrismLayer):
         raise TypeError(f"tp.em takes a TPrismLayer. Received: {type(layer).__name__}")
-    if not isinstance(iterations, int | np.integer) or iterations < 1:
-        raise ValueError(f"iterations must be a positive integer. Received: {iterations!r}")
+    require_count("iterations", iterations)
     for name, number in (("tolerance", tolerance), ("pseudo_count", pseudo_count)):
         if not (isinstance(number, int | float | np.number) and 0 <= number < np.inf):
             raise ValueError(f"{name} must be a number from 0 up. Received: {number!r}")

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from keras_tprism.data.column_names import known_roles, role_order
 from keras_tprism.equations.form import Constant
-from keras_tprism.errors import DataError
+from keras_tprism.errors import DataError, require_count
 from keras_tprism.logic import terms
 from keras_tprism.logic.columns import Column, FactTable, Rows, as_frame, columns_of
 from keras_tprism.logic.terms import Term
@@ -34,10 +34,7 @@ def chosen(name: str, value: str, other: str) -> bool:
 
 def index_ranges(given: Mapping[str, int] | None) -> dict[str, int]:
     for index, size in (given or {}).items():
-        if not isinstance(size, int | np.integer) or size < 1:
-            raise ValueError(
-                f"index_ranges[{index!r}] must be a positive integer. Received: {size!r}"
-            )
+        require_count(f"index_ranges[{index!r}]", size)
     return {terms.show(index): int(size) for index, size in (given or {}).items()}
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_tprism.errors import require_count
 from keras_tprism.training.program_profile import ProgramProfile
 
 _ALL_CANDIDATES = 2048
@@ -87,8 +88,8 @@ class Settings:
         types = {field.name: str(field.type) for field in fields(cls)}
         for name, value in values.items():
             kind = types[name].removesuffix("" if value is None else " | None")
-            if kind == "int" and not (isinstance(value, int | np.integer) and value > 0):
-                raise ValueError(f"`{name}` must be a positive integer. Received: {value!r}")
+            if kind == "int":
+                require_count(f"`{name}`", value)
             if kind == "float" and not (
                 isinstance(value, int | float | np.number)
                 and math.isfinite(value)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from keras_tprism.data import iter_triples
 from keras_tprism.data.text import FilePath
+from keras_tprism.errors import DataError, require_count
 from keras_tprism.layer import TPrismLayer
 
 if TYPE_CHECKING:
@@ -20,7 +22,8 @@ def stream(
 ) -> tf.data.Dataset:
     """A `tf.data.Dataset` of encoded batches, which reads the file anew in each epoch.
 
-    Rows are shuffled within each chunk, so the file should not be sorted.
+    Rows are shuffled within each chunk, so the file should not be sorted. Nor may it grow during
+    a `fit`, since Keras ends every epoch where the first one ended.
 
     ```python
     layer.adapt(tp.iter_triples("facts.tsv"))
@@ -36,6 +39,11 @@ def stream(
     """
     import tensorflow as tf
 
+    if not isinstance(layer, TPrismLayer):
+        raise TypeError(f"tp.stream takes a TPrismLayer. Received: {type(layer).__name__}")
+    require_count("batch_size", batch_size)
+    if Path(path).is_fifo():
+        raise DataError(f"{path} is a pipe, which cannot be read again. Save it as a file first.")
     width = sum(role != "dense" for role in layer.roles.values())
     options = {"columns": width, **options}
     for first in iter_triples(path, **{**options, "chunk_size": 100}):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import keras
 import numpy as np
 
-from keras_tprism.errors import DataError
+from keras_tprism.errors import DataError, require_count
 from keras_tprism.layer import TPrismLayer
 from keras_tprism.logic.columns import Frames
 
@@ -33,8 +33,7 @@ class Neighbourhoods(keras.utils.PyDataset):
 
     def __init__(self, layer: TPrismLayer, frame: Frames, batch_size: int, seed: int = 0) -> None:
         super().__init__()
-        if batch_size < 1:
-            raise ValueError(f"batch_size must be a positive integer. Received: {batch_size!r}")
+        require_count("batch_size", batch_size)
         rows = layer.encode(frame)
         if not rows.size:
             raise DataError("There are no rows to train on.")

@@ -1,5 +1,7 @@
 """What lets a graph be larger than memory, at a small size."""
 
+import os
+
 import keras
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import pytest
 import keras_tprism as tp
 from keras_tprism.layer import initial_values
 from keras_tprism.logic import columns as relation
-from keras_tprism.training import streaming
+from keras_tprism.training import schedules, streaming
 
 
 @pytest.fixture
@@ -102,3 +104,42 @@ def test_text_is_factorised_alike_in_each_storage(storage):
     for empty in ("", None):
         with pytest.raises(tp.DataError, match="Row 1, column 'name': the cell is empty"):
             column("a", empty)
+
+
+@pytest.mark.parametrize("size", [0, -1, 1.5, None])
+def test_a_stream_needs_a_size_of_batch(path, distmult, size):
+    with pytest.raises(ValueError, match="batch_size must be a positive integer"):
+        tp.stream(distmult(), path, size)
+
+
+def test_other_slips_with_chunks(path, distmult, tmp_path):
+    layer = distmult()
+    with pytest.raises(TypeError, match="Received: Sequential"):
+        tp.stream(keras.Sequential([layer]), path, 8)
+    with pytest.raises(TypeError, match="no option 'unknown'"):
+        tp.stream(layer, path, 8, unknown="drop")
+    with pytest.raises(tp.DataError, match="not a list of them"):
+        layer.adapt(list(tp.iter_triples(path, chunk_size=30)))
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(tp.DataError, match="is a pipe"):
+        tp.stream(layer, tmp_path / "pipe", 8)
+
+
+@pytest.mark.filterwarnings("ignore:Setting up took")
+def test_steps_are_laid_out_only_as_they_are_reached(triples):
+    options = {"index_ranges": {"i": 4}, "verbose": False}
+    run = tp.train("distmult.pl", triples, False, steps=10**15, minutes=0.01, **options)
+    assert run.stopped == "minutes"
+
+
+def test_a_round_in_pieces_takes_the_same_steps(triples, monkeypatch):
+    def trained():
+        options = {"index_ranges": {"i": 4}, "batch_size": 32, "verbose": False}
+        return tp.train("distmult.pl", triples, False, steps=35, **options)
+
+    whole = trained()
+    monkeypatch.setattr(schedules, "_ROWS_A_PIECE", 1)  # Three, three and one step a round.
+    cut = trained()
+    assert cut.history["step"].tolist() == [7, 14, 21, 28, 35]
+    np.testing.assert_allclose(cut.history["loss"], whole.history["loss"], 1e-5)
+    np.testing.assert_equal(cut.model.get_weights(), whole.model.get_weights())
