@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import keras
 from keras import ops
@@ -47,10 +48,25 @@ def check_arguments(
             raise ValueError(
                 f"operators[{name!r}] must be a function or a Keras layer. Received: {operator!r}"
             )
+        if not isinstance(operator, keras.Layer) and _would_learn(operator):
+            warnings.warn(
+                f"operators[{name!r}] is no Keras layer, so its weights are neither trained nor "
+                "saved with this one. Wrap a PyTorch module in keras.layers.TorchModuleWrapper, "
+                "with its output_shape, or freeze it.",
+                stacklevel=3,
+            )
     if semiring not in SEMIRINGS:
         raise ValueError(f"semiring must be one of {list(SEMIRINGS)}. Received: {semiring!r}")
     if hide is not None and hide not in (facts or {}):
         raise ValueError(f"hide must name one of the facts {list(facts or {})}. Received: {hide!r}")
+
+
+def _would_learn(operator: Any) -> bool:
+    """Whether it is a module of PyTorch or TensorFlow with weights that are not frozen."""
+    parameters = operator.parameters() if hasattr(operator, "named_parameters") else ()
+    return any(x.requires_grad for x in parameters) or bool(
+        getattr(operator, "trainable_variables", ())
+    )
 
 
 def split_inputs(

@@ -136,7 +136,7 @@ class ProgramLayer(GrowingLayer):
         """The value of one ground goal, of any predicate. Dense inputs are given by variable:
         `layer.query("digit(X)", X=image)`."""
         value = queries.query(self._state, goal, inputs)
-        self.built = True
+        self._mark_built()
         return value
 
     def answers(self, goal: str, /, **inputs: ArrayLike) -> pd.DataFrame:
@@ -146,7 +146,7 @@ class ProgramLayer(GrowingLayer):
         and `share`, which is `value` over its sum: the conditional distribution.
         """
         frame = answers.answers(self._state, goal, inputs)
-        self.built = True
+        self._mark_built()
         return frame
 
     def sample(
@@ -217,5 +217,5 @@ class ProgramLayer(GrowingLayer):
 
     def _weights(self) -> Weights:
         self._state.prepare()
-        self.built = True
+        self._mark_built()
         return self._state.weights

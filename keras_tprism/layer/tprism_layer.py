@@ -2,7 +2,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import keras
 from keras import ops
 
 from keras_tprism.equations.form import Declarations
+from keras_tprism.errors import TPrismError
 from keras_tprism.layer.config import arguments_of, config_of
 from keras_tprism.layer.inputs import (
     check_arguments,
@@ -191,6 +192,12 @@ class TPrismLayer(ProgramLayer):
             shapes = {slot: tuple(shape[1:]) for slot, shape in self._split(input_shape)[1].items()}
         self._state.prepare(shapes, wait=True)
 
+    def named_parameters(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, Array]]:
+        """PyTorch's. Before a first call it would list only the seed, and no optimizer objects."""
+        if not self.built and not self.program.goal.slots("dense"):
+            self.build(None)
+        return super().named_parameters(*args, **kwargs)
+
     def compute_output_shape(self, input_shape: Sequence | None) -> tuple[int | None, ...]:
         self.build(input_shape)
         table, dense, _ = self._split(input_shape)
@@ -236,7 +243,15 @@ class TPrismLayer(ProgramLayer):
             self._output_dtype,
         )
         masks = split_masks(self.program.goal, dense, mask)
-        output, losses = step(table, dense, masks, weights, training)
+        try:
+            output, losses = step(table, dense, masks, weights, training)
+        except xp.NEEDS_VALUES as error:
+            if self.supports_jit:
+                raise
+            raise TPrismError(
+                f"The shapes of {self.goal} depend on its batch, so supports_jit is False. Call "
+                "the layer outside jax.jit and jax.vmap; jax.grad works."
+            ) from error
         for loss in losses:
             self.add_loss(loss)
         return output

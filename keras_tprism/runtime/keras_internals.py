@@ -148,6 +148,8 @@ def _is_saving_a_model(frame: FrameType) -> bool:
 class GrowingLayer(keras.Layer):
     """A layer that may get and lose weights after it is built, and that hears of its export."""
 
+    built: bool
+
     @property
     def supports_jit(self) -> bool:
         """Never on PyTorch, where `jit_compile` means Dynamo, which cannot follow a program.
@@ -160,6 +162,12 @@ class GrowingLayer(keras.Layer):
 
     def _lock_state(self) -> None:
         """Keras would refuse new weights from here on."""
+
+    def _mark_built(self) -> None:
+        """For weights that were made outside `build`. PyTorch's modules then see them too."""
+        if not self.built:
+            self.built = True
+            self._post_build()
 
     def _trackable_children(self, *args: object, **kwargs: object) -> dict[str, object]:
         _announce_export(finishing=True)

@@ -23,6 +23,10 @@ else:
     import jax
     import jax.extend
 
+NEEDS_VALUES = (
+    () if _TORCH else (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+)
+
 where = np.where
 largest = np.max
 nonzero = np.flatnonzero

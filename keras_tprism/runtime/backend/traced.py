@@ -22,6 +22,8 @@ at_once = tf.init_scope  # A context in which operations run now, even while a s
 
 _FEW_MATRICES = range(2, 5)  # A CPU multiplies so many sooner one by one than as a stack.
 
+NEEDS_VALUES: tuple[type[Exception], ...] = ()  # What a tracer raises when it is asked for values.
+
 
 def detached(array: Array) -> Array:
     """The values alone, which a gradient function may keep."""
