@@ -52,7 +52,8 @@ class Picture:
         answer = source.search(goal, labels=True)
         if not len(answer.roots) or answer.roots[0] < 0:
             raise DataError(
-                f"The goal {goal} has no proof, or a variable that the program inspects."
+                f"The goal {goal} has no proof, or a variable that the program inspects. Give such "
+                "a variable a value in the goal that is drawn."
             )
         graph, names = answer.graph, answer.goal.variables
         instances = defaultdict(list)

@@ -8,13 +8,16 @@ import numpy as np
 from keras import ops
 
 from keras_tprism.equations.contraction_order import Step
-from keras_tprism.errors import DataError
+from keras_tprism.errors import DataError, require_count
 from keras_tprism.inspection.text import is_written
 from keras_tprism.runtime.batch import JoinLog, Opening, PlanLog
 from keras_tprism.runtime.executable import Executable
 from keras_tprism.runtime.operands import CANDIDATE, Operand
 
 _USUAL_LENGTH = 8  # For an axis of size None.
+_ONE_GOAL = (
+    "Joins are costed for one goal, of the first symbols. Others cost as their facts decide."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,16 +26,20 @@ class Plan:
 
     `fallback` names the clause for which facts are searched by Prolog and not joined, if they are.
     `joins` has the bodies that join several goals, each as a clause with those in the order taken.
+    `one_goal` says that facts are joined, where a batch of copies of one goal costs as that does.
     """
 
     clauses: list[tuple[str, list[Step]]]
     fallback: str | None = None
     joins: list[str] = field(default_factory=list)
+    one_goal: bool = False
 
     @classmethod
     def of(
         cls, executable: Executable, variable: str | None, rows: int, candidates: int | None
     ) -> Plan:
+        require_count("rows", rows)
+        require_count("candidates", candidates or 1)
         evaluator, compiled = executable.evaluator, executable.program
         goal, opening = compiled.goal, None
         if variable is not None:
@@ -58,7 +65,7 @@ class Plan:
         last = {id(product): n for n, (product, _) in enumerate(log)}
         kept = [x for n, x in enumerate(log) if not evaluator.in_rounds or last[id(x[0])] == n]
         clauses = [(x.rule.clause.head, steps) for x, steps in kept]
-        return cls(clauses, compiled.fallback, _as_clauses(joins))
+        return cls(clauses, compiled.fallback, _as_clauses(joins), bool(compiled.equations.facts))
 
     @property
     def cost(self) -> int:
@@ -77,6 +84,7 @@ class Plan:
         lines = [f"The facts are searched, and not joined: {self.fallback}"] * bool(self.fallback)
         lines += ["Goals are joined in this order:"] * bool(self.joins)
         lines += [f"  {clause}" for clause in self.joins]
+        lines += [_ONE_GOAL] * self.one_goal
         for head, steps in self.clauses:
             work = [step for step in steps if step.inputs != (step.output,)]
             lines += [head] * bool(work)

@@ -19,8 +19,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tprism.equations.form import Equations
+from keras_tprism.errors import require_count
 from keras_tprism.inspection.bounds import Bounds, Choice, Entry, Span, choices_of
 from keras_tprism.inspection.text import ground_body, with_variables
+from keras_tprism.inspection.variables import in_conjunction
 from keras_tprism.logic.terms import Term, readable
 from keras_tprism.runtime.executable import Executable
 
@@ -70,7 +72,7 @@ class Proof:
                 if step.entry
                 else ""
             )
-            body = f" :- {', '.join(step.body)}" if step.body else ""
+            body = f" :- {in_conjunction(step.body)}" if step.body else ""
             lines.append(
                 f"{'  ' * min(step.depth + 1, 12)}{step.goal}{entry}{body}.  % {step.factor:.4g}"
             )
@@ -89,8 +91,7 @@ class Proofs(list[Proof]):
 def best_proofs(
     executable: Executable, goal: str, inputs: Mapping[str, ArrayLike], top: int
 ) -> Proofs:
-    if top < 1:
-        raise ValueError(f"top must be a positive integer. Received: {top!r}")
+    require_count("top", top)
     batch = executable.ground(goal, inputs, labels=True)
     equations = batch.equations
     if equations.root_kind is None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from keras_tprism.equations.bodies import free_indices
 from keras_tprism.equations.form import Equations, Factor, Kind, Product
-from keras_tprism.inspection.variables import summed_variables
+from keras_tprism.inspection.variables import as_factor, in_conjunction, summed_variables
 from keras_tprism.logic import terms
 from keras_tprism.logic.graph import Atom, Graph
 from keras_tprism.program.compiled import CompiledProgram
@@ -30,6 +30,7 @@ class _Factor:
 class _Term:
     """One term of the sum for a goal."""
 
+    clause: int  # Two clauses that read alike are two terms.
     head: Indexed
     factors: tuple[_Factor, ...]
     summed: tuple[str, ...]
@@ -100,7 +101,7 @@ def ground_body(graph: Graph, instance: int, variables: tuple[str, ...]) -> tupl
     if any(atom.use == "rivals" for atom in rule.atoms):
         pairs = zip(texts, ["", *texts], strict=False)
         texts = [text for text, before in pairs if text != before or not text.startswith("top(")]
-    return tuple(with_variables(text, variables) for text in texts)
+    return tuple(with_variables(text, variables) for text in texts if text != "!")
 
 
 def _derived(compiled: CompiledProgram) -> Iterator[_Term]:
@@ -126,6 +127,10 @@ def _is_guard(atom: Atom) -> bool:
     return atom.kind in ("fact", "test") or atom.use in ("top", "view", "absent")
 
 
+def _shown(kind: str, text: str) -> str:
+    return as_factor(text) if kind == "scalar" else text
+
+
 def _with_shifts(factor: Factor) -> tuple[str, ...]:
     return tuple(f"{i}{factor.shifted[i]:+}" if i in factor.shifted else i for i in factor.indices)
 
@@ -135,7 +140,7 @@ def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
     indices = {factor.offset: _with_shifts(factor) for factor in product.factors}
     factors = tuple(
         _Factor(
-            (atom.text, () if atom.kind == "msw" else indices[offset]),
+            (_shown(atom.kind, atom.text), () if atom.kind == "msw" else indices[offset]),
             atom.kind in ("msw", "subgoal"),
             atom.use == "attention",
         )
@@ -147,6 +152,7 @@ def _of_product(kind: Kind, product: Product, goal: str) -> _Term:
     attentions = [atom.site for atom in rule.atoms if atom.use == "attention"]
     guards = (*rule.guards, *(atom.text for atom in rule.atoms if _is_guard(atom)))
     return _Term(
+        rule.clause.order,
         (head, product.head),
         factors,
         tuple(index for index in shown if index not in product.free),
@@ -161,7 +167,11 @@ def _outlined(compiled: CompiledProgram) -> Iterator[_Term]:
     for head, written in compiled.outline:
         parts = [part.args for part in written]
         factors = tuple(
-            _Factor((text, own), kind in ("msw", "subgoal", "attention"), kind == "attention")
+            _Factor(
+                (_shown(kind, text), own),
+                kind in ("msw", "subgoal", "attention"),
+                kind == "attention",
+            )
             for kind, text, own in parts
             if kind not in ("guard", "operator", "free", "aggregate", "clause")
         )
@@ -173,9 +183,10 @@ def _outlined(compiled: CompiledProgram) -> Iterator[_Term]:
         guards = tuple(text for kind, text, _ in parts if kind == "guard")
         aggregate = next((text for kind, text, _ in parts if kind == "aggregate"), "sum")
         combines = aggregate != "sum" or any(factor.attended for factor in factors)
-        site = next((number for kind, number, _ in parts if kind == "clause" and combines), None)
+        clause = next(number for kind, number, _ in parts if kind == "clause")
+        site = clause if combines else None
         left = head, free[: len(free) - reduced]
-        yield _Term(left, factors, summed, operators, guards, aggregate, site)
+        yield _Term(clause, left, factors, summed, operators, guards, aggregate, site)
 
 
 def _plain(value: Indexed) -> str:
@@ -192,7 +203,7 @@ def _plain_term(term: _Term) -> str:
         text = f"{operator}({text})"
     if term.variables or term.aggregate != "sum":
         text = f"{term.aggregate}{over} {text}"
-    return f"{text}   for {', '.join(term.guards)}" if term.guards else text
+    return f"{text}   for {in_conjunction(term.guards)}" if term.guards else text
 
 
 def _symbol(text: str) -> str:
@@ -222,5 +233,5 @@ def _latex_term(term: _Term) -> str:
     if term.variables or term.aggregate != "sum":
         sign = r"\sum" if term.aggregate == "sum" else rf"\operatorname*{{{term.aggregate}}}"
         text = f"{sign}{_subscript(term.variables)} {text}"
-    guards = _symbol(", ".join(term.guards))
+    guards = _symbol(in_conjunction(term.guards))
     return rf"{text} \quad \text{{for }} {guards}" if term.guards else text

@@ -1,4 +1,4 @@
-"""Which of a clause's variables its instances are summed over, read from the clause's text."""
+"""Reads a clause's text: which variables its instances are summed over, and what needs brackets."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ _VARIABLE = re.compile(r"(?<!\w)[^\W\d]\w*")
 _COMPUTED = re.compile(r"(?<!\w)(\w+) is\b")
 _ALIAS = re.compile(r"(\w+)=\w+")
 _TEST = re.compile(r"\\\+.*|forall\(.*|.*(?:[<>]|\\=|==|=:=).*")
+_BRACKETED = re.compile(r"[(\[{][^()\[\]{}]*[)\]}]")
+_LOOSE = re.compile(r";|->")
+_CLOSED = re.compile(r"-?[\w.*]+(?:(?<=\de)[-+]\d+)?")
 # Goals with one answer, which follows from what other goals have bound.
 _FUNCTION = re.compile(
     r"(?:findall|aggregate_all|length|succ|plus|sort|msort|reverse|last|sum_list|max_list|min_list"
@@ -36,6 +39,25 @@ def summed_variables(head: str, guards: Sequence[str], subgoals: Sequence[str]) 
             found += _variables(guard)
     found += [x for goal in subgoals for x in _variables(goal) if x not in derived]
     return tuple(x for x in dict.fromkeys(found) if x == "_" or x not in known)
+
+
+def in_conjunction(goals: Sequence[str]) -> str:
+    """Goals with commas between, and brackets around those that would fall apart."""
+    loose = [len(goals) > 1 and bool(_LOOSE.search(_outermost(x))) for x in goals]
+    return ", ".join(f"({x})" if apart else x for x, apart in zip(goals, loose, strict=True))
+
+
+def as_factor(text: str) -> str:
+    """A scalar's expression, in brackets unless it is one term or a product."""
+    return text if _CLOSED.fullmatch(_outermost(text)) else f"({text})"
+
+
+def _outermost(text: str) -> str:
+    """Without what is in quotes or brackets."""
+    text, count = _QUOTED.sub("q", text), 1
+    while count:
+        text, count = _BRACKETED.subn("", text)
+    return text
 
 
 def _goals(text: str) -> list[str]:

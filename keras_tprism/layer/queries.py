@@ -84,11 +84,12 @@ def query(state: LayerState, text: str, inputs: Mapping[str, ArrayLike]) -> np.n
 
 def proofs(state: LayerState, text: str, inputs: Mapping[str, ArrayLike], top: int) -> Proofs:
     """A proof needs the whole search that joins avoid, so over many facts that is cut short."""
-    prepare_for(state, text, inputs)
-    executable = state.executable()
+    values, executable = prepare_for(state, text, inputs), state.executable()
     program, limits = executable.program, executable.program.source.limits
     if not program.equations.graph.joins:
         return best_proofs(executable, text, inputs, top)
+    if values is not None:
+        _known_ids(state, text, values)  # To Prolog, a misspelt symbol merely has no facts.
     # The search grounds all that a top drops, which may be most of the graph.
     prunes = any(rule.construct == "top/3" for rule in program.equations.graph.rules)
     if prunes and limits.graph_size == Limits.graph_size:

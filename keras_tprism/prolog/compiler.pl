@@ -125,14 +125,14 @@ code(top(K, X, Goal, Rival-Open), Context, S0, S, Code) :-
                  atom(subgoal, Shown, top(K), [One],
                       (search:subgoal(Id, Open, [], _, One), X = Rival)))),
          Context, S0, S, Code).
-code(plain(Goal), _, S, S, Goal) :- ( Goal == true ; Goal == ! ; Goal == fail ), !.
+code(plain(Goal), _, S, S, Goal) :- ( Goal == true ; Goal == fail ), !.
 code(Part, in(Id, Names, Witness), s(Known0, [Site-Detail|Sites], Operands0),
      s(Known, Sites, Operands), Code) :-
-    flag(sites, Site, Site + 1),
+    new_site(Part, Site),
     part(Part, Id, Shown, Kind, Detail, Own, Known0-Known, Code),
-    (   Kind == subgoal, subsumes_term(attention(_), Detail)
-    ->  Goal = attention(Shown)
-    ;   memberchk(Kind, [guard, msw, subgoal, aggregate])
+    (   Kind == subgoal
+    ->  as_written(Detail, Shown, Goal)
+    ;   memberchk(Kind, [guard, msw, aggregate])
     ->  Goal = Shown
     ;   Goal = Part
     ),
@@ -140,7 +140,23 @@ code(Part, in(Id, Names, Witness), s(Known0, [Site-Detail|Sites], Operands0),
     append(Own, Operands, Operands0),
     source_text(Shown, Names, Text),
     ( ground(Shown) -> Literal = true ; Literal = false ),
-    reply(site(Site, Kind, Text, Literal)).
+    (   memberchk(Kind, [tensor, operator, free]), \+ ground(Detail)
+    ->  source_text(Detail, Names, Open)
+    ;   Open = ""
+    ),
+    reply(site(Site, Kind, Text, Literal, Open)).
+
+% Saved graphs name their aggregates by site, and some have no cuts, so cuts are numbered apart.
+new_site(Part, Site) :-
+    ( Part == plain(!) -> flag(cuts, N, N + 1), Site is -1 - N ; flag(sites, Site, Site + 1) ).
+
+as_written(Use, Goal, Written) :-
+    (   subsumes_term(attention(_), Use)
+    ->  Use = attention(Inner), as_written(Inner, Goal, Scored), Written = attention(Scored)
+    ;   subsumes_term(as(_), Use)
+    ->  Use = as(Indices), Written = subgoal(Goal, Indices)
+    ;   Written = Goal
+    ).
 
 % A goal with an instance for each value of X.
 rivals(Id, Names, X, Goal, Rivals) :-

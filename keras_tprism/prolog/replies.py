@@ -177,7 +177,9 @@ def _rule(clause: Clause, passed: tuple[Replied, ...], sites: dict[int, tuple]) 
     once: dict[str, tuple[Replied, int]] = {}
     for entry in passed:
         site, detail = entry.args
-        kind, text, literal = sites[site]
+        kind, text, literal, variable = sites[site]
+        if variable:  # Each value of an operator or of indices makes a rule of its own.
+            guards.append(f"{variable}={terms.show(detail)}")
         if kind == "guard":
             guards.append(text)
         elif kind == "operator":

@@ -72,7 +72,7 @@ outline_part(Names, Part, part(Kind, Text, Shown)) :-
 
 named(Names, Term, Text) :- source_text(Term, Names, Text).
 
-part_outline(plain(Goal), guard, Goal, []) :- Goal \== true, Goal \== !.
+part_outline(plain(Goal), guard, Goal, []) :- Goal \== true.
 part_outline(top(K, X, Goal, _), guard, top(K, X, Goal), []).
 part_outline(aggregate(Op), aggregate, Op, []).
 part_outline(subgoal(Goal, attention(Use)), attention, Goal, Indices) :-

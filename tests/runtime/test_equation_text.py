@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from keras_tprism import TPrismLayer
+from keras_tprism import DataError, TPrismLayer
 
 CONSTRUCTS = """
     :- set_index_range(i,2), set_index_range(a,2).
@@ -79,3 +79,54 @@ def test_a_program_over_facts_is_shown_once_for_each_clause():
         *("L>0", "K is L-1", "top(2,X,score(K,S,X))", "linked(X,Y)", "\\+edge(Y,S)", "X\\==Y")
     }
     assert "for" not in lines[1]
+
+
+@pytest.mark.parametrize(
+    "scalars", [("1-0.25", "3"), ("1+2", "3-1"), ("1/2", "-2", "1.0e-5"), ("max(1,2)-3", "2**3")]
+)
+def test_printed_arithmetic_has_the_value_of_the_goal(scalars):
+    layer = TPrismLayer(source=f"p :- {', '.join(f'scalar({x})' for x in scalars)}.", goal="p")
+    assert eval(layer.equations().removeprefix("p = ")) == pytest.approx(layer.query("p").item())
+
+
+@pytest.mark.parametrize(
+    ("source", "lines"),
+    [
+        (
+            "p :- member(X,[1,2]), (X=1;X>0), scalar(X).",
+            ["sum{X} X   for member(X,[1,2]), (X=1;X>0)"],
+        ),
+        ("p :- scalar(2). p :- scalar(2).", ["p = 2\n  + 2"]),
+        ("p :- r(1), r(0). r(X) :- X>0, !, scalar(2). r(_) :- scalar(5).", ["2   for X>0, !"]),
+        (
+            "p :- member(O,[relu,neg]), operator(O), scalar(2).",
+            [
+                "relu(2)   for member(O,[relu,neg]), O=relu",
+                "neg(2)   for member(O,[relu,neg]), O=neg",
+            ],
+        ),
+        (
+            "p :- member(I,[i,j]), tensor(x,[i]), tensor(y,[I]), free([]).",
+            ["y[i]   for member(I,[i,j]), [I]=[i]", "y[j]   for member(I,[i,j]), [I]=[j]"],
+        ),
+    ],
+)
+def test_the_text_leaves_out_nothing_that_changes_the_value(source, lines):
+    ranges = ":- set_index_range(i,2), set_index_range(j,2). "
+    text = TPrismLayer(source=ranges + source, goal="p").equations()
+    assert [line for line in lines if line not in text] == []
+
+
+def test_a_proof_shows_a_renaming_and_no_cut():
+    source = "p :- !, subgoal(r,[j,i]), tensor(a,[i,j]). r :- tensor(a,[i,j])."
+    layer = TPrismLayer(source=source, goal="p", index_ranges={"i": 2, "j": 2})
+    assert layer.explain("p")[0].steps[0].body == ("subgoal(r,[j,i])", "tensor(a,[i,j])")
+
+
+def test_proofs_and_plans_over_joined_facts():
+    layer = TPrismLayer(source="p(X) :- e(X,Y), tensor(w(Y),[]).", facts={"e": [("austria", "b")]})
+    with pytest.raises(DataError, match="Did you mean 'austria'"):
+        layer.explain("p(austira)")
+    assert "costed for one goal" in repr(layer.plan())
+    with pytest.raises(ValueError, match="rows must be a positive integer"):
+        layer.plan(rows=-1)
