@@ -218,7 +218,7 @@ def _positions_by_role(
             f"Add what is missing{', or check `separator`' * bool(request.separator)}.",
         )
     positions = [placed[i] if i in placed else others.pop(0) for i in range(request.count)]
-    if partner := _passed_over(roles, positions):
+    if partner := _passed_over(roles, positions[: len(ROLES)]):
         taken, left = header[positions[partner.role]], header[partner.position]
         request.warn(
             line,

@@ -167,9 +167,8 @@ def _own_values(
 ) -> str:
     """Blames a further column whose values, since each must be trained on, keep most facts back."""
     for position, name in enumerate(table.columns if table.shape[1] > 3 else ()):
-        if position not in (*ends, relation) and 2 * len(pd.unique(facts[:, position])) > len(
-            facts
-        ):
+        is_further = position not in (*ends, relation)
+        if is_further and len(pd.unique(facts[:, position])) > len(facts) / 2:
             return (
                 f"Most facts have their own value in the column {name!r}. If that is no argument "
                 "of the facts, move it to the index, or drop it."

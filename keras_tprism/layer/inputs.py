@@ -63,10 +63,9 @@ def check_arguments(
 
 def _would_learn(operator: Any) -> bool:
     """Whether it is a module of PyTorch or TensorFlow with weights that are not frozen."""
-    parameters = operator.parameters() if hasattr(operator, "named_parameters") else ()
-    return any(x.requires_grad for x in parameters) or bool(
-        getattr(operator, "trainable_variables", ())
-    )
+    if hasattr(operator, "named_parameters"):
+        return any(x.requires_grad for x in operator.parameters())
+    return bool(getattr(operator, "trainable_variables", ()))
 
 
 def split_inputs(

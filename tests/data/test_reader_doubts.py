@@ -76,8 +76,9 @@ def test_a_first_row_unlike_the_rest(saved, header):
 )
 def test_a_sure_name_beside_a_pair_of_others(saved, header, cause):
     path = saved(table("{0},{1},{2},{3}", header, "wxyz"))
-    with pytest.warns(UserWarning, match=f"line 1: took {cause}"):
-        rows(path)
+    for count in (3, 4):
+        with pytest.warns(UserWarning, match=f"line 1: took {cause}"):
+            rows(path, count)
     assert rows(path, columns=header.split(",")[:3]) == FACTS
 
 
