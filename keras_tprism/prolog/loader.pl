@@ -93,9 +93,17 @@ take((?- Directive), _, Place) :- !, take_directive(Directive, Place).
 take((Left --> Right), Names, Place) :-
     !,
     dcg_translate_rule((Left --> Right), Clause),
-    take(Clause, Names, Place).
+    term_variables(Left-Right, Written),
+    term_variables(Written-Clause, All),
+    append(Written, Lists, All),
+    foldl(name_list, Lists, Added, 1, _),
+    append(Names, Added, Named),
+    take(Clause, Named, Place).
 take((Head :- Body), Names, Place) :- !, add_clause(Head, Body, Names, Place, _).
 take(Head, Names, Place) :- add_clause(Head, true, Names, Place, _).
+
+% The equations of a grammar rule must show which of its hidden arguments are the same.
+name_list(Variable, Name=Variable, N, Next) :- atom_concat('_', N, Name), Next is N + 1.
 
 %!  add_clause(+Head, +Body, +VariableNames, +Place, -Id) is det.
 add_clause(Head, _, _, Place, _) :-

@@ -96,6 +96,10 @@ def test_printed_arithmetic_has_the_value_of_the_goal(scalars):
             "p :- member(X,[1,2]), (X=1;X>0), scalar(X).",
             ["sum{X} X   for member(X,[1,2]), (X=1;X>0)"],
         ),
+        (
+            "p :- s([a,a],[]). s --> w, w. w --> [a], {scalar(2)}.",
+            ["s(_1,_2) = sum{_3} w(_1,_3) * w(_3,_2)"],
+        ),
         ("p :- scalar(2). p :- scalar(2).", ["p = 2\n  + 2"]),
         ("p :- r(1), r(0). r(X) :- X>0, !, scalar(2). r(_) :- scalar(5).", ["2   for X>0, !"]),
         (
