@@ -74,10 +74,17 @@ def warn_of_replaced_facts(triples_as: str | None, facts: Mapping[str, Any]) -> 
 def warn_of_copies(rows: pd.DataFrame, valid: pd.DataFrame) -> None:
     if valid.empty:
         return
-    sample = valid.iloc[:: len(valid) // _SAMPLED + 1]
-    codes = [symbol_codes([rows.iloc[:, n], sample.iloc[:, n]])[0] for n in range(rows.shape[1])]
-    facts = pd.MultiIndex.from_arrays(codes)
-    if (share := facts[len(rows) :].isin(facts[: len(rows)]).mean()) > _FEW_COPIES:
+    near, sample = rows, valid.iloc[:: len(valid) // _SAMPLED + 1]
+
+    def codes(column: int) -> tuple[np.ndarray, np.ndarray]:
+        both = symbol_codes([near.iloc[:, column], sample.iloc[:, column]])[0]
+        return both[: len(near)], both[len(near) :]
+
+    for column in range(rows.shape[1]):  # Few rows are left to compare whole.
+        near = near[np.isin(*codes(column))]
+    trained, held = zip(*map(codes, range(rows.shape[1])), strict=True)
+    copies = pd.MultiIndex.from_arrays(held).isin(pd.MultiIndex.from_arrays(trained))
+    if (share := copies.mean()) > _FEW_COPIES:
         warnings.warn(
             f"About {share:.0%} of the validation rows are training rows too. Their MRR measures "
             "no prediction, and favours settings that learn by heart.",
