@@ -72,9 +72,11 @@ def neighbours(
     if metric not in ("cosine", "euclidean"):
         raise ValueError(f'metric must be "cosine" or "euclidean". Received: {metric!r}')
     frame = table_of(model, table)
-    if not _has_row(frame, symbol):
+    try:
+        (own,) = positions_in(frame, [symbol])
+    except DataError:
         _name_its_table(layer_of(model), symbol)
-    (own,) = positions_in(frame, [symbol])
+        raise
     vectors = frame.to_numpy()
     if metric == "cosine":
         lengths = np.linalg.norm(vectors, axis=1)
@@ -104,4 +106,4 @@ def _name_its_table(layer: TPrismLayer, symbol: Term) -> None:
     for tensor in layer.program.layout.tensors.values():
         if tensor.keys == 1 and _has_row(layer.embeddings(tensor.name), symbol):
             message = f"{symbol!r} has its row in another table. Pass table={tensor.name!r}."
-            raise DataError(message, value=symbol)
+            raise DataError(message, value=symbol) from None
