@@ -193,7 +193,7 @@ class TPrismLayer(ProgramLayer):
         self._state.prepare(shapes, wait=True)
 
     def named_parameters(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, Array]]:
-        """PyTorch's. Before a first call it would list only the seed, and no optimizer objects."""
+        """PyTorch's. Unbuilt, the layer would give an optimizer only its seed to train."""
         if not self.built and not self.program.goal.slots("dense"):
             self.build(None)
         return super().named_parameters(*args, **kwargs)
